@@ -1,0 +1,1 @@
+//! Loom models of the handoff, compiled from the production source files.

@@ -1,0 +1,118 @@
+//! Off-heap arrays of atomics, touched only as they are used.
+
+use std::io;
+use std::marker::PhantomData;
+use std::ops::{Deref, Range};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
+
+/// The size of a transparent huge page, and the alignment of every region.
+pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
+
+/// A type made only of atomic integers.
+///
+/// # Safety
+///
+/// All-zero bytes must be a valid value, and every field must be an atomic, so that the kernel
+/// zeroing a page is no different from another thread storing zeros.
+pub(crate) unsafe trait Atomics: Default + Sync {
+    /// Stores zero in every field.
+    fn wipe(&self);
+}
+
+// SAFETY: it is one atomic integer.
+unsafe impl Atomics for AtomicU64 {
+    fn wipe(&self) {
+        // Relaxed: whoever wipes has already told readers not to trust this memory.
+        self.store(0, Ordering::Relaxed);
+    }
+}
+
+/// A zeroed array that stays mapped until it is dropped, so a late reader can never fault.
+pub(crate) struct Region<T> {
+    map: MmapRaw,
+    start: usize,
+    len: usize,
+    element: PhantomData<T>,
+}
+
+impl<T: Atomics> Region<T> {
+    /// Reserves address space for `len` elements.
+    pub(crate) fn anonymous(len: usize) -> io::Result<Self> {
+        let bytes = len * size_of::<T>() + HUGE_PAGE_BYTES;
+        let map = MmapRaw::from(MmapOptions::new().len(bytes).no_reserve_swap().map_anon()?);
+        let address = map.as_ptr().addr();
+        let start = address.next_multiple_of(HUGE_PAGE_BYTES) - address;
+        let region = Self { map, start, len, element: PhantomData };
+        region.use_huge_pages(0..len, 0);
+        Ok(region)
+    }
+
+    /// Asks for huge pages on the first `used` elements of `span` and small pages on the rest.
+    ///
+    /// A huge page that reached past `used` would be resident memory outside the budget.
+    pub(crate) fn use_huge_pages(&self, span: Range<usize>, used: usize) {
+        let start = self.start + span.start * size_of::<T>();
+        let huge = used * size_of::<T>() / HUGE_PAGE_BYTES * HUGE_PAGE_BYTES;
+        let small = span.len() * size_of::<T>() - huge;
+        // This is advice: a kernel without huge pages refuses it, and nothing else changes.
+        let _ = self.map.advise_range(Advice::HugePage, start, huge);
+        let _ = self.map.advise_range(Advice::NoHugePage, start + huge, small);
+    }
+
+    /// Zeroes `span`, which must be page-aligned, and gives its pages back to the system.
+    pub(crate) fn release(&self, span: Range<usize>) {
+        let elements = &self[span.clone()];
+        let start = self.start + span.start * size_of::<T>();
+        // SAFETY: the span is inside the mapping, as the slicing above checked. It is only ever
+        // borrowed as atomics, for which pages turning to zero are concurrent stores.
+        let released = unsafe {
+            self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, size_of_val(elements))
+        };
+        if released.is_err() {
+            // Locked memory cannot be given back, but callers still rely on the zeros.
+            elements.iter().for_each(T::wipe);
+        }
+    }
+}
+
+impl<T: Atomics> Deref for Region<T> {
+    type Target = [T];
+
+    #[inline]
+    fn deref(&self) -> &[T] {
+        // SAFETY: the mapping holds `len` aligned elements from `start` and lives as long as
+        // `self`. They begin as zeros, which `Atomics` makes valid, and change only atomically.
+        unsafe { std::slice::from_raw_parts(self.map.as_ptr().add(self.start).cast(), self.len) }
+    }
+}
+
+/// Views the first `len` bytes of `words` as plain memory.
+///
+/// # Safety
+///
+/// No thread may store to `words`, or release them, while the result is alive.
+#[inline]
+pub(crate) unsafe fn frozen_bytes(words: &[AtomicU64], len: usize) -> &[u8] {
+    assert!(len <= size_of_val(words));
+    // SAFETY: the length is checked above, and the caller rules out writes. Other threads may
+    // load at the same time: reads do not race with reads.
+    unsafe { std::slice::from_raw_parts(words.as_ptr().cast(), len) }
+}
+
+/// Starts loading the cache line at `address`, which need not be valid.
+#[inline(always)]
+pub(crate) fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: SSE is part of x86-64, and a prefetch never faults.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch never faults and changes no register or memory.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly));
+    }
+    let _ = address;
+}
