@@ -1,0 +1,161 @@
+//! One cache line of the index: ten slots.
+//!
+//! ```text
+//! | 10 tags | overflow: 2 | 10 heats | unused: 2 | 10 positions of 4 bytes |
+//! ```
+//!
+//! A slot's position is the only word that makes an entry visible. Tags only narrow the search.
+
+use super::entry::Position;
+use crate::base::memory::Atomics;
+use crate::base::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::base::sync::{AtomicU8, AtomicU32, AtomicU64};
+
+pub(super) const SLOTS: usize = 10;
+const EMPTY: u8 = 0;
+
+/// What the eviction policy knows about an entry's recent hits.
+pub(super) type Heat = u8;
+
+/// Only the owner writes a bucket, heats aside, so no update needs a read-modify-write.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub(super) struct Bucket {
+    first_tags: AtomicU64,
+    /// The last two tags, then the count of entries that had to be placed past this bucket.
+    last_tags: AtomicU32,
+    heats: [AtomicU8; SLOTS],
+    positions: [AtomicU32; SLOTS],
+}
+
+const _: () = assert!(cfg!(loom) || size_of::<Bucket>() == 64);
+
+// SAFETY: every field is an atomic integer, and zeros are an empty bucket.
+unsafe impl Atomics for Bucket {
+    fn wipe(&self) {
+        // Release: a reader that finds the bucket emptied also finds the epoch that says why.
+        self.first_tags.store(0, Release);
+        self.last_tags.store(0, Release);
+        self.positions.iter().for_each(|position| position.store(0, Release));
+    }
+}
+
+/// A set of slots of one bucket, as a bit mask.
+#[derive(Clone, Copy)]
+pub(super) struct Slots(u32);
+
+impl Slots {
+    const ALL: u32 = (1 << SLOTS) - 1;
+}
+
+impl Iterator for Slots {
+    type Item = usize;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<usize> {
+        let slot = self.0.trailing_zeros() as usize;
+        self.0 &= self.0.wrapping_sub(1);
+        (slot < SLOTS).then_some(slot)
+    }
+}
+
+impl Bucket {
+    /// The slots that carry `tag`.
+    #[inline(always)]
+    pub(super) fn matching(&self, tag: u8) -> Slots {
+        // Relaxed: a stale tag leads to a position that is checked, or to a miss that is.
+        let (first, last) = (self.first_tags.load(Relaxed), self.last_tags.load(Relaxed));
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: SSE2 is part of x86-64, and these instructions touch only registers.
+        let mask = unsafe {
+            use std::arch::x86_64::{
+                _mm_cmpeq_epi8, _mm_movemask_epi8, _mm_set_epi64x, _mm_set1_epi8,
+            };
+            let tags = _mm_set_epi64x(i64::from(last), first as i64);
+            _mm_movemask_epi8(_mm_cmpeq_epi8(tags, _mm_set1_epi8(tag as i8))) as u32
+        };
+        #[cfg(not(target_arch = "x86_64"))]
+        let mask = (u128::from(last) << 64 | u128::from(first))
+            .to_le_bytes()
+            .iter()
+            .rfold(0, |mask, &other| mask << 1 | u32::from(other == tag));
+        Slots(mask & Slots::ALL)
+    }
+
+    #[inline]
+    pub(super) fn vacant(&self) -> Slots {
+        self.matching(EMPTY)
+    }
+
+    #[inline]
+    pub(super) fn occupied(&self) -> Slots {
+        Slots(!self.vacant().0 & Slots::ALL)
+    }
+
+    #[inline(always)]
+    pub(super) fn position(&self, slot: usize) -> Option<Position> {
+        // Acquire: pairs with `set_position`, so the entry's words are there to read.
+        Position::decode(self.positions[slot].load(Acquire))
+    }
+
+    #[inline]
+    pub(super) fn set_position(&self, slot: usize, position: Option<Position>) {
+        // Release: no reader may follow the position to words that are not yet written.
+        self.positions[slot].store(Position::encode(position), Release);
+    }
+
+    /// Fills a vacant slot. The tag goes first, so that once one reader has seen the position,
+    /// every later reader finds it.
+    #[inline]
+    pub(super) fn fill(&self, slot: usize, tag: u8, position: Position, heat: Heat) {
+        self.set_tag(slot, tag);
+        self.set_heat(slot, heat);
+        self.set_position(slot, Some(position));
+    }
+
+    #[inline]
+    pub(super) fn vacate(&self, slot: usize) {
+        self.set_position(slot, None);
+        self.set_tag(slot, EMPTY);
+    }
+
+    #[inline]
+    fn set_tag(&self, slot: usize, tag: u8) {
+        // Relaxed: see `matching`.
+        let shift = slot % 8 * 8;
+        if slot < 8 {
+            let others = self.first_tags.load(Relaxed) & !(0xff << shift);
+            self.first_tags.store(others | u64::from(tag) << shift, Relaxed);
+        } else {
+            let others = self.last_tags.load(Relaxed) & !(0xff << shift);
+            self.last_tags.store(others | u32::from(tag) << shift, Relaxed);
+        }
+    }
+
+    /// Heats are relaxed: a lost or misplaced update only misleads the policy about one hit.
+    #[inline(always)]
+    pub(super) fn heat(&self, slot: usize) -> Heat {
+        self.heats[slot].load(Relaxed)
+    }
+
+    #[inline(always)]
+    pub(super) fn set_heat(&self, slot: usize, heat: Heat) {
+        self.heats[slot].store(heat, Relaxed);
+    }
+
+    /// Whether a search must go on to the next bucket.
+    #[inline(always)]
+    pub(super) fn overflows(&self) -> bool {
+        // Relaxed: the count rises before the write that needs it is acknowledged.
+        self.last_tags.load(Relaxed) >> 16 != 0
+    }
+
+    /// Counts an entry in or out. A count that has reached its limit stays there.
+    #[inline]
+    pub(super) fn add_overflow(&self, change: i16) {
+        let word = self.last_tags.load(Relaxed);
+        if word >> 16 != u32::from(u16::MAX) {
+            self.last_tags.store(word.wrapping_add_signed(i32::from(change) << 16), Relaxed);
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! The user's code that a shard calls: the admission filter and the listeners.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Why an entry left memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum RemovalCause {
+    /// It was removed by key.
+    Removed,
+    /// Its key was given another value.
+    Replaced,
+    /// Its deadline passed.
+    Expired,
+    /// The eviction policy needed its room.
+    Evicted,
+    /// The cache was cleared.
+    Cleared,
+}
+
+/// A shard's ring wrapped around or, under [`Eviction::TwoGeneration`](crate::Eviction), its
+/// generations switched.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Rotation {
+    /// The shard that it happened on.
+    pub shard: usize,
+    /// The keys that the shard held at that moment.
+    pub keys: u64,
+    /// The time since its previous rotation, or since the cache opened.
+    pub elapsed: Duration,
+}
+
+type AdmissionFilter = dyn Fn(&[u8], &[u8]) -> bool + Send + Sync;
+type RemovalListener = dyn Fn(&[u8], &[u8], RemovalCause) + Send + Sync;
+
+#[derive(Clone, Default)]
+pub(crate) struct Hooks {
+    pub(crate) admit: Option<Arc<AdmissionFilter>>,
+    pub(crate) removed: Option<Arc<RemovalListener>>,
+    pub(crate) rotated: Option<Arc<dyn Fn(Rotation) + Send + Sync>>,
+}
+
+/// Runs a hook. It is given only shared borrows, so its panic leaves the shard as it was.
+pub(super) fn contain<T>(name: &'static str, hook: impl FnOnce() -> T) -> Option<T> {
+    catch_unwind(AssertUnwindSafe(hook))
+        .inspect_err(|_| tracing::error!("the {name} panicked; the cache carries on"))
+        .ok()
+}

@@ -1,0 +1,35 @@
+//! One shard: a ring of blocks, its index and its eviction policy.
+//!
+//! A [`Shard`] belongs to one thread and knows no threads or files. Any other thread may read it
+//! without a lock through its [`View`].
+
+mod blocks;
+mod bucket;
+mod capture;
+mod entry;
+mod ghosts;
+mod hooks;
+mod index;
+#[cfg(test)]
+mod invariants;
+mod key;
+mod min_tree;
+mod policy;
+mod reclaim;
+mod resize;
+mod ring;
+mod state;
+#[cfg(all(test, not(loom)))]
+mod tests;
+mod upkeep;
+mod view;
+
+pub(crate) use entry::{Entry, KEY_BYTES_MAX, Meta, VALUE_BYTES_MAX};
+pub(crate) use hooks::Hooks;
+pub use hooks::{RemovalCause, Rotation};
+pub(crate) use index::HashCursor;
+pub(crate) use key::{Database, Key, KeyHash, KeyHasher};
+pub use policy::Eviction;
+pub(crate) use resize::{Budget, SHARD_BYTES_MAX, SHARD_BYTES_MIN};
+pub(crate) use state::{Census, Found, Shard, ShardConfig, Usage};
+pub(crate) use view::{Read, View};

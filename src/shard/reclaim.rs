@@ -1,0 +1,286 @@
+//! Getting room back. There is one mechanism: walk a block, and drop or re-append each entry.
+
+use std::time::Instant;
+
+use super::blocks::Queue;
+use super::entry::{BLOCK_WORDS, Position};
+use super::hooks::{RemovalCause, Rotation, contain};
+use super::key::KeyHash;
+use super::state::{Found, Shard};
+use crate::base::time::Timestamp;
+use crate::base::words::WORD_BYTES;
+
+/// Blocks kept free, so that the survivors of a recycled block have somewhere to go.
+pub(super) const RESERVE_BLOCKS: usize = 1;
+/// A block is compacted before anything is evicted if this much of it is dead. That bounds the
+/// cost at about four bytes copied for each byte won.
+const WORTH_COMPACTING_WORDS: usize = BLOCK_WORDS * 3 / 16;
+/// Blocks swept for expired entries before one is recycled.
+const SWEEPS_PER_RECYCLE: usize = 4;
+/// Blocks that one write may recycle without winning room before hits stop protecting entries.
+/// Without it, a cache whose every entry is hot would copy all of itself in one pause.
+const FRUITLESS_RECYCLES_MAX: usize = 32;
+/// Entries whose index buckets are fetched together.
+const BATCH: usize = 32;
+
+/// What a walk does with the entries that have not expired or been cleared.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Treatment {
+    Leave,
+    Move,
+    Judge,
+    Evict,
+}
+
+impl Shard {
+    /// Makes sure that `words` can be appended to `queue`, and one more key if `crowded`.
+    #[inline(never)]
+    pub(super) fn make_room(&mut self, queue: Queue, words: usize, crowded: bool) {
+        if crowded {
+            self.consider_growing();
+            self.evict_to_entry_limit();
+        }
+        if self.ring.blocks.fits(self.policy.queue_for_overwrite(queue), words) {
+            return;
+        }
+        if let Some(newer) = self.policy.newer_half()
+            && 2 * self.ring.blocks.taken_by(newer) >= self.sizing.blocks_limit
+        {
+            while self.drop_condemned_block() {}
+            self.switch_generation();
+        }
+        self.free_blocks(words.div_ceil(BLOCK_WORDS));
+    }
+
+    /// Recycles until `needed` blocks are free, beside the reserve.
+    pub(super) fn free_blocks(&mut self, needed: usize) {
+        let (mut fewest, mut fruitless) = (self.ring.blocks.taken(), 0);
+        while self.ring.blocks.taken() + needed + RESERVE_BLOCKS > self.sizing.blocks_limit {
+            self.note_pressure();
+            self.recycle_one(fruitless >= FRUITLESS_RECYCLES_MAX);
+            fruitless = if self.ring.blocks.taken() < fewest { 0 } else { fruitless + 1 };
+            fewest = fewest.min(self.ring.blocks.taken());
+        }
+    }
+
+    /// Wins room the cheapest way: from expired entries, then dead ones, then the policy's choice.
+    fn recycle_one(&mut self, forced: bool) {
+        let taken = self.ring.blocks.taken();
+        for _ in 0..SWEEPS_PER_RECYCLE {
+            if !self.sweep_one(self.now()) {
+                break;
+            }
+            if self.ring.blocks.taken() < taken {
+                return;
+            }
+        }
+        if self.policy.compacts_first()
+            && let Some(block) = self.ring.blocks.emptiest(WORTH_COMPACTING_WORDS)
+        {
+            return self.empty_block(block, Treatment::Move);
+        }
+        if self.ring.blocks.live_words() == 0 {
+            return self.ring.close_dead_queues();
+        }
+        let block = self.victim_block();
+        self.empty_block(block, if forced { Treatment::Evict } else { Treatment::Judge });
+    }
+
+    /// The block that the policy gives up next. The shard must hold an entry.
+    fn victim_block(&mut self) -> usize {
+        loop {
+            match self.policy.victim(&self.ring.blocks) {
+                Some(queue) => return self.ring.blocks.oldest(queue).expect("it holds entries"),
+                None => self.switch_generation(),
+            }
+        }
+    }
+
+    /// Evicts entry by entry, so that an entry limit is met exactly.
+    fn evict_to_entry_limit(&mut self) {
+        let mut spared_words = 0;
+        while self.indexed >= self.sizing.entries_limit {
+            if self.sweep_one(self.now()) {
+                continue;
+            }
+            // A survivor may take a block, and the reserve must outlast that.
+            self.free_blocks(1);
+            if self.indexed < self.sizing.entries_limit {
+                return;
+            }
+            let block = self.victim_block();
+            let forced = spared_words > FRUITLESS_RECYCLES_MAX * BLOCK_WORDS;
+            let treatment = if forced { Treatment::Evict } else { Treatment::Judge };
+            let hand = self.ring.blocks.get(block).hand;
+            spared_words += usize::from(self.walk(block, hand, treatment, 1).0 - hand);
+        }
+    }
+
+    /// Recycles one block of a dropped generation, if any is left.
+    pub(super) fn drop_condemned_block(&mut self) -> bool {
+        let oldest = self.policy.condemned().and_then(|queue| self.ring.blocks.oldest(queue));
+        oldest.map(|block| self.empty_block(block, Treatment::Judge)).is_some()
+    }
+
+    fn switch_generation(&mut self) {
+        self.policy.switch_generation();
+        self.view.set_warming(self.policy.warming());
+        if let Some(condemned) = self.policy.condemned() {
+            self.ring.close(condemned);
+        }
+        self.note_rotation();
+    }
+
+    fn note_rotation(&mut self) {
+        let now = Instant::now();
+        let rotation = Rotation {
+            shard: self.config.number,
+            keys: self.census.iter().map(|census| census.entries).sum(),
+            elapsed: now - self.rotated_at,
+        };
+        (self.rotated_at, self.words_since_rotation) = (now, 0);
+        self.counters.rotations += 1;
+        if let Some(listener) = &self.config.hooks.rotated {
+            contain("rotation listener", || listener(rotation));
+        }
+    }
+
+    /// Takes everything out of `block`, which frees it.
+    pub(super) fn empty_block(&mut self, block: usize, treatment: Treatment) {
+        if self.ring.blocks.is_open(block) {
+            self.ring.close(self.ring.blocks.get(block).queue);
+        }
+        let mut offset = self.ring.blocks.get(block).hand;
+        while self.ring.blocks.is_taken(block) {
+            offset = self.walk(block, offset, treatment, BATCH).0;
+        }
+    }
+
+    /// Removes what has expired or been cleared from the block that is due first, if it is due
+    /// by `time`.
+    pub(super) fn sweep_one(&mut self, time: Timestamp) -> bool {
+        if self.ring.blocks.earliest_due() > time {
+            return false;
+        }
+        let block = self.ring.blocks.first_due();
+        let (mut offset, mut due) = (self.ring.blocks.get(block).hand, Timestamp::NEVER);
+        while offset < self.ring.blocks.get(block).used {
+            let (after, earliest) = self.walk(block, offset, Treatment::Leave, BATCH);
+            (offset, due) = (after, due.min(earliest));
+        }
+        if self.ring.blocks.is_taken(block) {
+            self.ring.blocks.set_due(block, due);
+        }
+        true
+    }
+
+    /// Treats up to `limit` live parts of `block` from `offset`, and returns the offset after
+    /// them and the earliest deadline among the entries left in place.
+    fn walk(
+        &mut self,
+        block: usize,
+        mut offset: u16,
+        treatment: Treatment,
+        limit: usize,
+    ) -> (u16, Timestamp) {
+        let (now, mut due) = (self.now(), Timestamp::NEVER);
+        let (start, end) = (offset, self.ring.blocks.get(block).used);
+        let mut batch = [(Position::at_word(0), KeyHash::default()); BATCH];
+        let mut len = 0;
+        for part in self.ring.parts(block, offset..end) {
+            offset += part.header.words() as u16;
+            if part.header.is_dead() {
+                continue;
+            }
+            if treatment == Treatment::Leave
+                && (part.header.is_piece() || self.is_current(part) && part.deadline() > now)
+            {
+                due = due.min(part.deadline());
+                continue;
+            }
+            let hash = if part.header.is_piece() { KeyHash::default() } else { self.hash_of(part) };
+            self.prefetch_for_write(hash);
+            batch[len] = (part.position, hash);
+            len += 1;
+            if len == limit {
+                break;
+            }
+        }
+        let queue = self.ring.blocks.get(block).queue;
+        if treatment != Treatment::Leave {
+            self.ring.blocks.get_mut(block).hand = offset;
+        }
+        for &(position, hash) in &batch[..len] {
+            self.treat(position, hash, queue, treatment, now);
+        }
+        if matches!(treatment, Treatment::Judge | Treatment::Evict)
+            && self.policy.condemned().is_none()
+        {
+            self.words_since_rotation += usize::from(offset - start);
+            if self.words_since_rotation >= self.ring.blocks.used_words() {
+                self.note_rotation();
+            }
+        }
+        (offset, due)
+    }
+
+    #[inline]
+    fn treat(
+        &mut self,
+        position: Position,
+        hash: KeyHash,
+        queue: Queue,
+        treatment: Treatment,
+        now: Timestamp,
+    ) {
+        let part = self.ring.entry(position);
+        // Evicting an earlier entry of this batch takes its pieces along.
+        if part.header.is_dead() {
+            return;
+        }
+        let refuge = if treatment == Treatment::Move { queue } else { self.policy.refuge() };
+        if part.header.is_piece() && treatment == Treatment::Evict {
+            let mut head = part;
+            while let Some(previous) = head.link().previous {
+                head = self.ring.entry(previous);
+            }
+            return self.treat(head.position, self.hash_of(head), queue, treatment, now);
+        }
+        if part.header.is_piece() {
+            // A chain stays or goes as its entry is judged. Until then its pieces only move.
+            return self.relocate(position, None, refuge);
+        }
+        let found = Found { hash, slot: self.view.index.slot_of(hash, position), position };
+        let cause = if !self.is_current(part) {
+            RemovalCause::Cleared
+        } else if part.deadline() <= now {
+            RemovalCause::Expired
+        } else {
+            let heat = self.view.index.heat(found.slot);
+            let kept = match treatment {
+                Treatment::Judge => self.policy.judge(hash, queue, heat),
+                Treatment::Evict => None,
+                Treatment::Leave | Treatment::Move => Some(heat),
+            };
+            if let Some(heat) = kept {
+                self.view.index.set_heat(found.slot, heat);
+                return self.relocate(position, Some(found), refuge);
+            }
+            RemovalCause::Evicted
+        };
+        self.remove(found, cause);
+    }
+
+    #[inline]
+    fn relocate(&mut self, from: Position, entry: Option<Found>, queue: Queue) {
+        if entry.is_some() {
+            self.save_if_owed(from);
+        }
+        self.counters.moved_bytes += (self.ring.entry(from).header.words() * WORD_BYTES) as u64;
+        let to = self.ring.copy_part(from, queue);
+        if let Some(found) = entry {
+            self.view.index.repoint(found.slot, to);
+        }
+        self.ring.kill_part(from);
+    }
+}

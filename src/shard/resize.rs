@@ -1,0 +1,269 @@
+//! Dividing the budget between the ring, the index and the policy, and moving the line between
+//! them a little at a time as entries get smaller or larger.
+
+use super::blocks::Blocks;
+use super::bucket::SLOTS;
+use super::entry::{BLOCK_BYTES, BLOCK_WORDS, PIECE_BYTES, PIECE_WORDS, Position, VALUE_BYTES_MAX};
+use super::ghosts::Ghosts;
+use super::index::{BUCKET_BYTES, HashCursor, Slot};
+use super::key::KeyHash;
+use super::policy::Eviction;
+use super::reclaim::{RESERVE_BLOCKS, Treatment};
+use super::state::Shard;
+use crate::base::words::{WORD_BYTES, words_for};
+
+/// The smallest budget that a shard works in.
+pub(crate) const SHARD_BYTES_MIN: usize = 256 << 10;
+/// The largest ring that a 32-bit position can address, less a block.
+pub(crate) const SHARD_BYTES_MAX: usize = (32 << 30) - BLOCK_BYTES;
+
+/// Entries per hundred index slots: what a resize aims at, what starts one, and what is never
+/// passed. Beyond these, searches run through several buckets.
+const LOAD_TARGET: usize = 75;
+const LOAD_GROW: usize = if cfg!(loom) { 10 } else { 82 };
+const LOAD_LIMIT: usize = 92;
+/// A table this empty shrinks when the ring is short of room.
+const LOAD_SHRINK: usize = 50;
+/// A resize moves this many buckets once in so many writes.
+const BUCKETS_PER_STEP: usize = if cfg!(loom) { 1 } else { 64 };
+const WRITES_PER_STEP: u32 = 8;
+
+/// The memory that one shard may use.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Budget(usize);
+
+impl Budget {
+    /// One page of buckets.
+    pub(super) const BUCKETS_MIN: usize = if cfg!(loom) { 1 } else { 64 };
+    /// What the index and the policy take for each entry, rounded up.
+    const BYTES_PER_KEY: usize =
+        (100 * BUCKET_BYTES).div_ceil(LOAD_TARGET * SLOTS) + Ghosts::BYTES_PER_KEY;
+
+    pub(crate) fn new(bytes: usize) -> Self {
+        Self(bytes)
+    }
+
+    /// A budget that holds `entries` entries of `entry_bytes` of key and value, however they are
+    /// overwritten.
+    pub(crate) fn holding(entries: usize, entry_bytes: usize) -> Self {
+        // A header, a deadline and two paddings; a quarter more is the slack that compaction needs.
+        let footprint = entry_bytes.saturating_add(4 * WORD_BYTES);
+        let each = footprint.saturating_add(footprint / 4).saturating_add(Self::BYTES_PER_KEY);
+        Self(
+            entries
+                .saturating_mul(each)
+                .saturating_add(SHARD_BYTES_MIN)
+                .max(entry_bytes.saturating_mul(4)),
+        )
+    }
+
+    pub(crate) fn bytes(self) -> usize {
+        self.0
+    }
+
+    pub(super) fn blocks_max(self) -> usize {
+        self.0 / (BLOCK_BYTES + if cfg!(loom) { 0 } else { Blocks::BYTES_PER_BLOCK })
+    }
+
+    /// The blocks that stay with the ring however many keys there are.
+    fn blocks_min(self) -> usize {
+        (self.blocks_max() * 3 / 5).max(RESERVE_BLOCKS + 2)
+    }
+
+    /// The bytes left for the ring, the index and the policy, beside the books on the blocks.
+    fn spendable(self) -> usize {
+        self.0 - if cfg!(loom) { 0 } else { self.blocks_max() * Blocks::BYTES_PER_BLOCK }
+    }
+
+    pub(super) fn buckets_max(self) -> usize {
+        let bytes = self.spendable() - self.blocks_min() * BLOCK_BYTES;
+        if cfg!(loom) { 2 } else { bytes / (BUCKET_BYTES + SLOTS * Ghosts::BYTES_PER_KEY) }
+    }
+
+    /// The longest value that always fits, with a key of up to `key_bytes`.
+    pub(crate) fn value_bytes_max(self, key_bytes: usize) -> usize {
+        let pieces = (self.blocks_min() - RESERVE_BLOCKS) * (BLOCK_WORDS / PIECE_WORDS);
+        let head = (3 + words_for(key_bytes)).div_ceil(PIECE_WORDS);
+        ((pieces - head) * PIECE_BYTES).min(VALUE_BYTES_MAX)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Sizing {
+    /// The ring uses only the blocks below this.
+    pub(super) blocks_limit: usize,
+    /// A new key at this count starts a resize or an eviction.
+    pub(super) entries_watermark: usize,
+    pub(super) entries_limit: usize,
+    /// The size that the index is on its way to.
+    planned_buckets: Option<usize>,
+    /// Set once the shard has been short of room, which is when ghosts start to matter.
+    has_filled: bool,
+    writes: u32,
+    moving: Vec<(KeyHash, Slot, Position)>,
+}
+
+fn entries_at(buckets: usize, load: usize) -> usize {
+    buckets * SLOTS * load / 100
+}
+
+impl Shard {
+    fn buckets(&self) -> usize {
+        self.view.index.current().buckets()
+    }
+
+    /// The ghosts that go with a table of `buckets`: one for each entry that it is meant for.
+    fn ghosts_for(&self, buckets: usize) -> usize {
+        let wanted = self.policy.eviction() == Eviction::Auto;
+        if wanted { entries_at(buckets, LOAD_TARGET).min(self.entries_max()) } else { 0 }
+    }
+
+    fn entries_max(&self) -> usize {
+        self.config.entries_max.map_or(usize::MAX, usize::from)
+    }
+
+    fn blocks_beside(&self, buckets: usize) -> usize {
+        let budget = self.config.budget;
+        let index = buckets * BUCKET_BYTES + self.ghosts_for(buckets) * Ghosts::BYTES_PER_KEY;
+        let blocks = (budget.spendable() - if cfg!(loom) { 0 } else { index }) / BLOCK_BYTES;
+        blocks.min(budget.blocks_max())
+    }
+
+    pub(super) fn index_bytes(&self) -> usize {
+        self.buckets().max(self.view.index.next().buckets()) * BUCKET_BYTES
+            + self.policy.ghosts.capacity() * Ghosts::BYTES_PER_KEY
+            + self.ring.blocks.count() * Blocks::BYTES_PER_BLOCK
+    }
+
+    /// Sets the limits that follow from the current table.
+    pub(super) fn apply_sizes(&mut self) {
+        let buckets = self.buckets();
+        self.sizing.blocks_limit = self.blocks_beside(buckets);
+        self.sizing.entries_limit = entries_at(buckets, LOAD_LIMIT).min(self.entries_max());
+        self.sizing.entries_watermark =
+            entries_at(buckets, LOAD_GROW).min(self.sizing.entries_limit);
+        self.view
+            .ring
+            .use_huge_pages(0..self.view.ring.len(), self.sizing.blocks_limit * BLOCK_WORDS);
+        if self.sizing.has_filled {
+            self.policy.ghosts.resize(self.ghosts_for(buckets));
+        }
+    }
+
+    fn plan_resize(&mut self, buckets: usize) {
+        let buckets = buckets.clamp(Budget::BUCKETS_MIN, self.config.budget.buckets_max());
+        if buckets != self.buckets() {
+            self.sizing.planned_buckets = Some(buckets);
+            let limit = entries_at(buckets, LOAD_LIMIT).min(self.sizing.entries_limit);
+            (self.sizing.entries_limit, self.sizing.entries_watermark) = (limit, limit);
+        }
+    }
+
+    /// Doubles the index, but not past what a ring full of entries like these would need.
+    pub(super) fn consider_growing(&mut self) {
+        if self.indexed >= self.sizing.entries_limit {
+            self.note_filled();
+        }
+        let buckets = self.buckets();
+        if self.is_resizing() || self.indexed < entries_at(buckets, LOAD_GROW) {
+            return;
+        }
+        let footprint = self.ring.blocks.live_words() * WORD_BYTES / self.indexed;
+        let expected = self.config.budget.spendable() / (footprint + Budget::BYTES_PER_KEY);
+        let fitting = expected.min(self.entries_max()) * 100 / (LOAD_TARGET * SLOTS);
+        let wanted = fitting.clamp(buckets + buckets.div_ceil(10), 2 * buckets);
+        self.plan_resize(wanted);
+    }
+
+    /// Shrinks the index to fit its entries, if it is far larger than they need.
+    pub(super) fn consider_shrinking(&mut self) {
+        if !self.is_resizing() && self.indexed < entries_at(self.buckets(), LOAD_SHRINK) {
+            self.plan_resize((self.indexed * 100).div_ceil(LOAD_TARGET * SLOTS));
+        }
+    }
+
+    fn note_filled(&mut self) {
+        if !std::mem::replace(&mut self.sizing.has_filled, true) {
+            self.policy.ghosts.resize(self.ghosts_for(self.buckets()));
+        }
+    }
+
+    /// Called whenever the ring is short of room.
+    pub(super) fn note_pressure(&mut self) {
+        self.note_filled();
+        // A ring that is full of dead entries says nothing about how many keys there will be.
+        if 2 * self.ring.blocks.live_words() > self.sizing.blocks_limit * BLOCK_WORDS {
+            self.consider_shrinking();
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_resizing(&self) -> bool {
+        self.sizing.planned_buckets.is_some()
+    }
+
+    /// Gives a resize its share of a write's time, so that it ends before the table fills.
+    #[inline]
+    pub(super) fn pace_resize(&mut self) {
+        if self.is_resizing() {
+            self.sizing.writes = self.sizing.writes.wrapping_add(1);
+            let large_entries = self.ring.blocks.live_words() > self.indexed * PIECE_WORDS;
+            if large_entries || self.sizing.writes.is_multiple_of(WRITES_PER_STEP) {
+                self.resize_step();
+            }
+        }
+    }
+
+    /// First takes the room for the new table from the ring, then moves keys into it.
+    #[inline(never)]
+    pub(super) fn resize_step(&mut self) {
+        let Some(buckets) = self.sizing.planned_buckets else { return };
+        if self.surrender_blocks(self.blocks_beside(buckets)) {
+            return;
+        }
+        if self.view.index.next() == self.view.index.current() {
+            self.view.index.begin_resize(buckets);
+        }
+        let mut moving = std::mem::take(&mut self.sizing.moving);
+        moving.clear();
+        let until = self.view.index.visit(
+            self.view.index.frontier(),
+            BUCKETS_PER_STEP,
+            |slot, position| {
+                self.view.prefetch_key_at(position);
+                moving.push((KeyHash::default(), slot, position));
+            },
+        );
+        moving.retain_mut(|(hash, _, position)| {
+            *hash = self.hash_of(self.ring.entry(*position));
+            HashCursor::of(*hash) < until
+        });
+        self.view.index.migrate(&moving, until, || self.view.advance_epoch([]));
+        self.sizing.moving = moving;
+        if until == HashCursor::END {
+            self.sizing.planned_buckets = None;
+            self.apply_sizes();
+        }
+    }
+
+    /// Lowers the ring's limit towards `target`. Returns whether that took a step's worth of work.
+    fn surrender_blocks(&mut self, target: usize) -> bool {
+        let (start, mut worked) = (self.sizing.blocks_limit, false);
+        while self.sizing.blocks_limit > target && !worked {
+            let taken = self.ring.blocks.taken();
+            self.free_blocks(1);
+            self.sizing.blocks_limit -= 1;
+            let last = self.sizing.blocks_limit;
+            worked = self.ring.blocks.taken() != taken || self.ring.blocks.is_taken(last);
+            if self.ring.blocks.is_taken(last) {
+                self.empty_block(last, Treatment::Move);
+            }
+        }
+        let limit = self.sizing.blocks_limit;
+        if limit < start {
+            self.view.ring.use_huge_pages(0..self.view.ring.len(), limit * BLOCK_WORDS);
+            self.ring.release(limit..start);
+        }
+        worked
+    }
+}

@@ -1,0 +1,231 @@
+//! The owner's side of the ring: writing, moving and killing entries.
+//!
+//! Stores to the ring are relaxed unless noted. A reader reaches new words only through a
+//! position that is published afterwards, and distrusts old ones by the epoch.
+
+use std::ops::Range;
+
+use super::blocks::{Blocks, Queue};
+use super::entry::{BLOCK_WORDS, Entry, Header, Link, PIECE_BYTES, PIECE_WORDS, Position};
+use super::view::View;
+use crate::base::memory::prefetch;
+use crate::base::sync::Ordering::{Relaxed, Release};
+use crate::base::sync::{Arc, AtomicU64};
+use crate::base::time::Timestamp;
+use crate::base::words;
+
+/// How far ahead of the end of a queue its memory is fetched.
+const WRITE_AHEAD_WORDS: usize = 128;
+
+/// The only writer of a view's ring. Writing takes `&mut self`, so an [`Entry`] borrowed from
+/// it cannot change.
+pub(super) struct Ring {
+    view: Arc<View>,
+    pub(super) blocks: Blocks,
+    /// Which blocks may have pages behind them.
+    resident: Box<[bool]>,
+    resident_blocks: usize,
+}
+
+impl Ring {
+    pub(super) fn new(view: Arc<View>) -> Self {
+        let count = view.ring.len() / BLOCK_WORDS;
+        let resident = vec![false; count].into();
+        Self { view, blocks: Blocks::new(count), resident, resident_blocks: 0 }
+    }
+
+    #[inline]
+    pub(super) fn entry(&self, position: Position) -> Entry<'_> {
+        // SAFETY: only `&mut self` methods write to the ring, and the entry borrows `self`.
+        unsafe { Entry::new(&self.view.ring, position) }
+    }
+
+    /// The parts of `block` between two offsets, dead ones too.
+    #[inline]
+    pub(super) fn parts(&self, block: usize, span: Range<u16>) -> impl Iterator<Item = Entry<'_>> {
+        let start = block * BLOCK_WORDS;
+        let (mut word, end) = (start + usize::from(span.start), start + usize::from(span.end));
+        std::iter::from_fn(move || {
+            prefetch(self.view.ring.as_ptr().wrapping_add(word + 2 * WRITE_AHEAD_WORDS));
+            let part = (word < end).then(|| self.entry(Position::at_word(word)))?;
+            word += part.header.words();
+            Some(part)
+        })
+    }
+
+    #[inline]
+    fn words(&self, position: Position, len: usize) -> &[AtomicU64] {
+        &self.view.ring[position.word()..][..len]
+    }
+
+    /// The words that an entry takes at most, counting every piece as full.
+    #[inline]
+    pub(super) fn words_needed(header: Header) -> usize {
+        if !header.is_linked() {
+            return header.words();
+        }
+        header.words().next_multiple_of(PIECE_WORDS)
+            + header.value_len().div_ceil(PIECE_BYTES) * PIECE_WORDS
+    }
+
+    #[inline]
+    fn claim(&mut self, queue: Queue, words: usize) -> Position {
+        if !self.blocks.fits(queue, words) {
+            self.close(queue);
+            let block = self.blocks.open(queue);
+            self.resident_blocks +=
+                usize::from(!std::mem::replace(&mut self.resident[block], true));
+        }
+        let position = self.blocks.claim(queue, words);
+        let ahead = self.view.ring.as_ptr().wrapping_add(position.word() + WRITE_AHEAD_WORDS);
+        prefetch(ahead);
+        prefetch(ahead.wrapping_add(8));
+        position
+    }
+
+    /// Writes an entry at the end of `queue`. Enough blocks must be free.
+    #[inline]
+    pub(super) fn append(
+        &mut self,
+        queue: Queue,
+        header: Header,
+        deadline: Timestamp,
+        key: &[u8],
+        value: &[u8],
+    ) -> Position {
+        let position = self.claim(queue, header.words());
+        let target = self.words(position, header.words());
+        target[0].store(header.0, Relaxed);
+        words::store(&target[header.key_offset()..], key);
+        if header.is_linked() {
+            target[Link::OFFSET].store(0, Relaxed);
+            self.append_pieces(queue, position, value);
+        } else {
+            words::store(&target[header.value_offset()..], value);
+        }
+        if header.is_timed() {
+            self.set_deadline(position, header, deadline);
+        }
+        position
+    }
+
+    fn append_pieces(&mut self, queue: Queue, mut previous: Position, value: &[u8]) {
+        for chunk in value.chunks(PIECE_BYTES) {
+            let header = Header::piece(chunk.len());
+            let position = self.claim(queue, header.words());
+            let target = self.words(position, header.words());
+            target[0].store(header.0, Relaxed);
+            target[Link::OFFSET]
+                .store(Link { previous: Some(previous), next: None }.encode(), Relaxed);
+            words::store(&target[header.value_offset()..], chunk);
+            self.relink(previous, |link| link.next = Some(position));
+            previous = position;
+        }
+    }
+
+    fn relink(&mut self, part: Position, change: impl FnOnce(&mut Link)) {
+        let mut link = self.entry(part).link();
+        change(&mut link);
+        // Release: a reader that follows the link finds the piece complete.
+        self.view.ring[part.word() + Link::OFFSET].store(link.encode(), Release);
+    }
+
+    /// Changes the deadline of an entry that has a word for one.
+    #[inline]
+    pub(super) fn set_deadline(&mut self, position: Position, header: Header, deadline: Timestamp) {
+        self.view.ring[position.word() + header.deadline_offset()]
+            .store(deadline.as_millis(), Relaxed);
+        self.blocks.note_due(position.block(), deadline);
+    }
+
+    /// Copies one part to the end of `queue`, and points its neighbours in a chain at the copy.
+    /// The caller repoints the index and then kills the original.
+    #[inline]
+    pub(super) fn copy_part(&mut self, from: Position, queue: Queue) -> Position {
+        let part = self.entry(from);
+        let (len, link, deadline) = (part.header.words(), part.link(), part.deadline());
+        let to = self.claim(queue, len);
+        words::copy(self.words(to, len), self.words(from, len));
+        self.blocks.note_due(to.block(), deadline);
+        if let Some(previous) = link.previous {
+            self.relink(previous, |link| link.next = Some(to));
+        }
+        if let Some(next) = link.next {
+            self.relink(next, |link| link.previous = Some(to));
+        }
+        to
+    }
+
+    /// Marks one part dead, and frees its block if it was the last alive. Nothing that a new
+    /// reader can reach may point at it.
+    #[inline]
+    pub(super) fn kill_part(&mut self, position: Position) {
+        let header = self.entry(position).header;
+        self.view.ring[position.word()].store(header.killed().0, Relaxed);
+        if self.blocks.discount(position.block(), header.words()) {
+            self.free(position.block());
+        }
+    }
+
+    /// Kills an entry and all its pieces.
+    #[inline]
+    pub(super) fn kill(&mut self, position: Position) {
+        let mut part = Some(position);
+        while let Some(position) = part {
+            part = self.entry(position).link().next;
+            self.kill_part(position);
+        }
+    }
+
+    /// Closes the open block of `queue`, if any.
+    pub(super) fn close(&mut self, queue: Queue) {
+        if let Some(block) = self.blocks.close(queue)
+            && self.blocks.get(block).live == 0
+        {
+            self.free(block);
+        }
+    }
+
+    /// Frees the open blocks of queues in which nothing is alive.
+    pub(super) fn close_dead_queues(&mut self) {
+        for queue in (0..Queue::COUNT as u8).map(Queue) {
+            if self.blocks.live_words_in(queue) == 0 {
+                self.close(queue);
+            }
+        }
+    }
+
+    fn free(&mut self, block: usize) {
+        self.blocks.free(block);
+        self.view.advance_epoch([block]);
+    }
+
+    pub(super) fn resident_blocks(&self) -> usize {
+        self.resident_blocks
+    }
+
+    /// Gives the pages of the free blocks among `span` back to the system.
+    pub(super) fn release(&mut self, span: Range<usize>) {
+        let mut block = span.start;
+        while block < span.end {
+            let free = (block..span.end).take_while(|&other| !self.blocks.is_taken(other)).count();
+            let run = &mut self.resident[block..block + free];
+            let resident = run.iter().filter(|&&resident| resident).count();
+            if resident > 0 {
+                run.fill(false);
+                self.resident_blocks -= resident;
+                self.view.ring.release(block * BLOCK_WORDS..(block + free) * BLOCK_WORDS);
+            }
+            block += free + 1;
+        }
+    }
+}
+
+impl Drop for Ring {
+    /// Handles may keep the view mapped for long after the shard is gone, but not its pages.
+    fn drop(&mut self) {
+        self.view.advance_epoch(0..self.blocks.count());
+        self.view.index.release();
+        self.view.ring.release(0..self.view.ring.len());
+    }
+}

@@ -1,0 +1,349 @@
+//! The shard itself, and the operations on single keys.
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::time::Instant;
+
+use super::blocks::Queue;
+use super::capture::Capture;
+use super::entry::{BLOCK_BYTES, BLOCK_WORDS, Entry, Era, Header, KEY_BYTES_MAX, Meta, Position};
+use super::hooks::{Hooks, RemovalCause, contain};
+use super::index::{HashCursor, Index, Slot};
+use super::key::{Database, Key, KeyHash, KeyHasher};
+use super::policy::{Eviction, Policy};
+use super::resize::{Budget, Sizing};
+use super::ring::Ring;
+use super::upkeep::Compaction;
+use super::view::View;
+use crate::base::clock::Clock;
+use crate::base::memory::Region;
+use crate::base::sync::Arc;
+use crate::base::time::Timestamp;
+use crate::base::words::WORD_BYTES;
+
+/// A scratch buffer that grew past this is dropped after use.
+const SCRATCH_BYTES_KEPT: usize = 128 << 10;
+
+#[derive(Clone)]
+pub(crate) struct ShardConfig {
+    /// Only reported to listeners.
+    pub(crate) number: usize,
+    pub(crate) budget: Budget,
+    pub(crate) entries_max: Option<NonZeroUsize>,
+    pub(crate) eviction: Eviction,
+    pub(crate) hasher: KeyHasher,
+    pub(crate) clock: Clock,
+    pub(crate) hooks: Hooks,
+}
+
+/// The entries of one database.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Census {
+    pub(crate) entries: u64,
+    /// Those that have a deadline.
+    pub(crate) expiring: u64,
+}
+
+/// A shard's counters and sizes.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Usage {
+    pub(crate) collisions: u64,
+    pub(crate) evictions: u64,
+    pub(crate) expirations: u64,
+    pub(crate) refusals: u64,
+    pub(crate) rotations: u64,
+    pub(crate) compactions: u64,
+    pub(crate) moved_bytes: u64,
+    pub(crate) live_bytes: u64,
+    pub(crate) allocated_bytes: u64,
+    pub(crate) allowed_bytes: u64,
+    pub(crate) index_bytes: u64,
+}
+
+impl Usage {
+    pub(crate) fn sizes_only(self) -> Self {
+        let Self { live_bytes, allocated_bytes, allowed_bytes, index_bytes, .. } = self;
+        Self { live_bytes, allocated_bytes, allowed_bytes, index_bytes, ..Self::default() }
+    }
+}
+
+/// A live entry, valid until the shard next changes.
+#[derive(Clone, Copy)]
+pub(crate) struct Found {
+    pub(super) hash: KeyHash,
+    pub(super) slot: Slot,
+    pub(super) position: Position,
+}
+
+pub(crate) struct Shard {
+    pub(super) config: ShardConfig,
+    pub(super) view: Arc<View>,
+    pub(super) ring: Ring,
+    pub(super) policy: Policy,
+    pub(super) sizing: Sizing,
+    pub(super) capture: Option<Capture>,
+    pub(super) compaction: Option<Compaction>,
+    /// Entries in the index, including cleared ones that are not swept yet.
+    pub(super) indexed: usize,
+    pub(super) census: [Census; Database::COUNT],
+    /// For each database, the oldest era that may still have entries.
+    pub(super) oldest_eras: [Era; Database::COUNT],
+    pub(super) counters: Usage,
+    pub(super) rotated_at: Instant,
+    pub(super) words_since_rotation: usize,
+    pub(super) scratch: Vec<u8>,
+}
+
+impl Shard {
+    pub(crate) fn new(config: ShardConfig) -> io::Result<Self> {
+        let budget = config.budget;
+        let ring = Region::anonymous(budget.blocks_max() * BLOCK_WORDS)?;
+        let index = Index::new(Budget::BUCKETS_MIN, budget.buckets_max())?;
+        let view = Arc::new(View::new(ring, index));
+        let policy = Policy::new(config.eviction);
+        view.set_warming(policy.warming());
+        let mut shard = Self {
+            ring: Ring::new(view.clone()),
+            view,
+            policy,
+            sizing: Sizing::default(),
+            capture: None,
+            compaction: None,
+            indexed: 0,
+            census: Default::default(),
+            oldest_eras: Default::default(),
+            counters: Usage::default(),
+            rotated_at: Instant::now(),
+            words_since_rotation: 0,
+            scratch: Vec::new(),
+            config,
+        };
+        shard.apply_sizes();
+        Ok(shard)
+    }
+
+    pub(crate) fn view(&self) -> &Arc<View> {
+        &self.view
+    }
+
+    #[inline]
+    pub(crate) fn now(&self) -> Timestamp {
+        self.config.clock.now()
+    }
+
+    /// Starts loading what a write of `hash` looks at first.
+    #[inline]
+    pub(crate) fn prefetch_for_write(&self, hash: KeyHash) {
+        self.view.prefetch_bucket(hash);
+        self.policy.ghosts.prefetch(hash);
+    }
+
+    #[inline]
+    fn identity(&self, key: Key<'_>) -> Header {
+        Header::identity(key.bytes.len(), key.database, self.view.era(key.database))
+    }
+
+    #[inline]
+    fn locate(&mut self, key: Key<'_>) -> Option<Found> {
+        let identity = self.identity(key);
+        self.view.index.find(key.hash, |slot, position| {
+            let entry = self.ring.entry(position);
+            if entry.header.has_identity(identity) && entry.key() == key.bytes {
+                return Some(Found { hash: key.hash, slot, position });
+            }
+            self.counters.collisions += 1;
+            None
+        })
+    }
+
+    /// Finds `key`, removing it if it has expired.
+    #[inline]
+    pub(crate) fn find(&mut self, key: Key<'_>) -> Option<Found> {
+        if key.bytes.len() > KEY_BYTES_MAX {
+            return None;
+        }
+        let found = self.locate(key)?;
+        if self.entry(found).deadline().has_passed(|| self.now()) {
+            self.remove(found, RemovalCause::Expired);
+            return None;
+        }
+        Some(found)
+    }
+
+    #[inline]
+    pub(crate) fn entry(&self, found: Found) -> Entry<'_> {
+        self.ring.entry(found.position)
+    }
+
+    /// Counts a hit for the eviction policy.
+    #[inline]
+    pub(crate) fn touch(&self, found: Found) {
+        self.view.warm(found.slot);
+    }
+
+    /// Stores `value`, evicting as needed, and returns what it replaced. If the admission filter
+    /// refuses it, the key is removed instead. The sizes must be within [`Budget::value_bytes_max`].
+    #[inline]
+    pub(crate) fn set(&mut self, key: Key<'_>, value: &[u8], deadline: Timestamp) -> Option<Meta> {
+        if let Some(admit) = &self.config.hooks.admit
+            && contain("admission filter", || admit(key.bytes, value)) != Some(true)
+        {
+            self.counters.refusals += 1;
+            let old = self.find(key)?;
+            return Some(self.remove(old, RemovalCause::Replaced));
+        }
+        self.write(key, value, deadline, Some(RemovalCause::Replaced))
+    }
+
+    /// `cause` is what the listener is told about the old value, if anything.
+    #[inline]
+    fn write(
+        &mut self,
+        key: Key<'_>,
+        value: &[u8],
+        deadline: Timestamp,
+        cause: Option<RemovalCause>,
+    ) -> Option<Meta> {
+        self.pace_resize();
+        let header = self.identity(key).with_value(value.len(), deadline);
+        let words = Ring::words_needed(header);
+        let mut old = self.find(key);
+        let mut queue = match old {
+            Some(old) => self.policy.queue_for_overwrite(self.queue_of(old.position)),
+            None => self.policy.queue_for_new(key.hash, self.indexed),
+        };
+        let crowded = old.is_none() && self.indexed >= self.sizing.entries_watermark;
+        if crowded || !self.ring.blocks.fits(queue, words) {
+            self.make_room(queue, words, crowded);
+            // Making room may have moved or evicted the old value, or switched generations.
+            old = old.and_then(|_| self.locate(key));
+            queue = self.policy.queue_for_overwrite(queue);
+        }
+        let position = self.ring.append(queue, header, deadline, key.bytes, value);
+        self.census[key.database.index()].entries += 1;
+        self.census[key.database.index()].expiring += u64::from(!deadline.is_never());
+        let Some(old) = old else {
+            self.view.index.insert(key.hash, position, 0);
+            self.indexed += 1;
+            return None;
+        };
+        self.view.index.repoint(old.slot, position);
+        Some(self.retire(old.position, cause))
+    }
+
+    #[inline]
+    pub(super) fn queue_of(&self, position: Position) -> Queue {
+        self.ring.blocks.get(position.block()).queue
+    }
+
+    /// Gives the entry of `key` another deadline.
+    pub(crate) fn set_deadline(&mut self, key: Key<'_>, found: Found, deadline: Timestamp) {
+        let entry = self.entry(found);
+        let (header, old) = (entry.header, entry.deadline());
+        if old == deadline {
+            return;
+        }
+        // A running capture must still see the old deadline, so it forces a copy.
+        if header.is_timed() && !self.is_owed(found.position) {
+            let expiring = &mut self.census[key.database.index()].expiring;
+            *expiring = *expiring + u64::from(!deadline.is_never()) - u64::from(!old.is_never());
+            return self.ring.set_deadline(found.position, header, deadline);
+        }
+        let mut value = Vec::new();
+        std::mem::swap(&mut value, &mut self.scratch);
+        value.clear();
+        self.entry(found).append_value(&mut value);
+        self.write(key, &value, deadline, None);
+        self.scratch = value;
+        self.trim_scratch();
+    }
+
+    #[inline]
+    pub(crate) fn remove(&mut self, found: Found, cause: RemovalCause) -> Meta {
+        self.view.index.remove(found.hash, found.slot);
+        self.indexed -= 1;
+        self.counters.evictions += u64::from(cause == RemovalCause::Evicted);
+        self.counters.expirations += u64::from(cause == RemovalCause::Expired);
+        self.retire(found.position, Some(cause))
+    }
+
+    /// Ends an entry that the index no longer points at.
+    #[inline]
+    fn retire(&mut self, position: Position, cause: Option<RemovalCause>) -> Meta {
+        self.save_if_owed(position);
+        let entry = self.ring.entry(position);
+        let meta = entry.meta();
+        if self.is_current(entry) {
+            let census = &mut self.census[entry.database().index()];
+            census.entries -= 1;
+            census.expiring -= u64::from(!meta.deadline.is_never());
+        }
+        if let Some(listener) = &self.config.hooks.removed
+            && let Some(cause) = cause
+            && entry.database() == Database::FIRST
+        {
+            let value = entry.value(&mut self.scratch);
+            contain("removal listener", || listener(entry.key(), value, cause));
+            self.trim_scratch();
+        }
+        self.ring.kill(position);
+        meta
+    }
+
+    fn trim_scratch(&mut self) {
+        if self.scratch.capacity() > SCRATCH_BYTES_KEPT {
+            self.scratch = Vec::new();
+        }
+    }
+
+    /// Whether `entry` was written since its database was last cleared.
+    #[inline]
+    pub(super) fn is_current(&self, entry: Entry<'_>) -> bool {
+        entry.header.era() == self.view.era(entry.database())
+    }
+
+    #[inline]
+    pub(super) fn hash_of(&self, entry: Entry<'_>) -> KeyHash {
+        self.config.hasher.key(entry.database(), entry.key()).hash
+    }
+
+    /// Visits the live entries whose hashes lie from `from` to the returned cursor, which is
+    /// about `buckets` index buckets further. Cursors stay valid through any change.
+    pub(crate) fn scan(
+        &self,
+        from: HashCursor,
+        buckets: usize,
+        mut visit: impl FnMut(Entry<'_>),
+    ) -> HashCursor {
+        if from == HashCursor::END {
+            return from;
+        }
+        let (index, now) = (&self.view.index, self.now());
+        let until = index.visit(from, buckets, |_, position| self.view.prefetch_at(position));
+        index.visit(from, buckets, |_, position| {
+            let entry = self.ring.entry(position);
+            if self.is_current(entry)
+                && entry.deadline() > now
+                && (from..until).contains(&HashCursor::of(self.hash_of(entry)))
+            {
+                visit(entry);
+            }
+        })
+    }
+
+    pub(crate) fn census(&self) -> &[Census; Database::COUNT] {
+        &self.census
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        let blocks = &self.ring.blocks;
+        let index_bytes = self.index_bytes();
+        Usage {
+            live_bytes: (blocks.live_words() * WORD_BYTES) as u64,
+            allocated_bytes: (self.ring.resident_blocks() * BLOCK_BYTES + index_bytes) as u64,
+            allowed_bytes: self.config.budget.bytes() as u64,
+            index_bytes: index_bytes as u64,
+            ..self.counters
+        }
+    }
+}

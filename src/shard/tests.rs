@@ -1,0 +1,292 @@
+//! Seeded tests of one shard against a plain map.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroUsize;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::entry::{BLOCK_BYTES, INLINE_BYTES_MAX, PIECE_BYTES};
+use super::*;
+use crate::base::clock::{Clock, ManualClock};
+use crate::base::time::Timestamp;
+
+type Contents = BTreeMap<(Database, Vec<u8>), (Vec<u8>, Timestamp)>;
+
+fn config(bytes: usize, eviction: Eviction) -> ShardConfig {
+    ShardConfig {
+        number: 0,
+        budget: Budget::new(bytes),
+        entries_max: None,
+        eviction,
+        hasher: KeyHasher::Default(ahash::RandomState::with_seeds(1, 2, 3, 4)),
+        clock: Clock::Manual(ManualClock::new()),
+        hooks: Hooks::default(),
+    }
+}
+
+fn read(shard: &Shard, key: Key<'_>) -> Option<Vec<u8>> {
+    let mut value = Vec::new();
+    match shard.view().read(key, || shard.now(), &mut 0, &mut value, |_, _| {}) {
+        Read::Hit(_) => Some(value),
+        Read::Miss | Read::Expired => None,
+        Read::Raced => panic!("a read raced with no writer"),
+    }
+}
+
+/// Drives a shard and a map alike. The map learns of evictions from the listener.
+struct Model {
+    shard: Shard,
+    clock: ManualClock,
+    hasher: KeyHasher,
+    random: fastrand::Rng,
+    contents: Contents,
+    evicted: Arc<Mutex<Vec<Vec<u8>>>>,
+    /// What the running capture must give, and what it has given.
+    capture: Option<(Contents, Arc<Mutex<Contents>>)>,
+}
+
+impl Model {
+    fn new(seed: u64, mut config: ShardConfig) -> Self {
+        let (clock, evicted) = (ManualClock::new(), Arc::new(Mutex::new(Vec::new())));
+        let log = evicted.clone();
+        config.clock = Clock::Manual(clock.clone());
+        config.hooks.removed = Some(Arc::new(move |key, _, cause| {
+            if cause == RemovalCause::Evicted {
+                log.lock().unwrap().push(key.to_vec());
+            }
+        }));
+        let hasher = config.hasher.clone();
+        let (shard, random) = (Shard::new(config).unwrap(), fastrand::Rng::with_seed(seed));
+        Self { shard, clock, hasher, random, contents: Contents::new(), evicted, capture: None }
+    }
+
+    fn forget_evicted(&mut self) {
+        for key in self.evicted.lock().unwrap().drain(..) {
+            self.contents.remove(&(Database::FIRST, key));
+        }
+    }
+
+    fn alive(&self) -> Contents {
+        let now = self.shard.now();
+        let alive = self.contents.iter().filter(|(_, (_, deadline))| *deadline > now);
+        alive.map(|(key, entry)| (key.clone(), entry.clone())).collect()
+    }
+
+    fn deadline(&mut self) -> Timestamp {
+        let lifetime = Duration::from_millis(self.random.u64(1..2000));
+        if self.random.u8(..4) == 0 { self.shard.now().after(lifetime) } else { Timestamp::NEVER }
+    }
+
+    fn step(&mut self, keys: u32, value_len: impl FnOnce(&mut fastrand::Rng) -> usize) {
+        let number = self.random.u32(..keys);
+        let bytes = format!("{number:0width$}", width = number as usize % 20).into_bytes();
+        let (name, key) =
+            ((Database::FIRST, bytes.clone()), self.hasher.key(Database::FIRST, &bytes));
+        let expected =
+            self.contents.get(&name).filter(|(_, deadline)| *deadline > self.shard.now()).cloned();
+        match self.random.u16(..1000) {
+            0..500 => {
+                let (mut value, deadline) = (vec![0; value_len(&mut self.random)], self.deadline());
+                self.random.fill(&mut value);
+                self.shard.set(key, &value, deadline);
+                self.forget_evicted();
+                self.contents.insert(name, (value, deadline));
+            }
+            500..850 => assert_eq!(read(&self.shard, key), expected.map(|(value, _)| value)),
+            850..900 => {
+                let removed = self
+                    .shard
+                    .find(key)
+                    .map(|found| self.shard.remove(found, RemovalCause::Removed));
+                assert_eq!(
+                    removed.map(|meta| meta.deadline),
+                    expected.map(|(_, deadline)| deadline)
+                );
+                self.contents.remove(&name);
+            }
+            900..950 => {
+                if let Some(found) = self.shard.find(key) {
+                    let deadline = self.deadline();
+                    self.shard.set_deadline(key, found, deadline);
+                    self.forget_evicted();
+                    self.contents.insert(name, (expected.unwrap().0, deadline));
+                }
+            }
+            950..970 => self.clock.advance(Duration::from_millis(self.random.u64(..20))),
+            970..985 => drop(self.shard.upkeep(self.shard.now())),
+            985..998 => self.step_capture(),
+            998 if self.random.u8(..4) == 0 => self.shard.begin_compaction(),
+            999 if self.random.u8(..40) == 0 => {
+                self.shard.clear(Database::FIRST);
+                self.contents.clear();
+            }
+            _ => {}
+        }
+        self.forget_evicted();
+    }
+
+    fn step_capture(&mut self) {
+        if self.capture.is_none() {
+            if self.random.u8(..16) == 0 {
+                let saved = Arc::new(Mutex::new(Contents::new()));
+                self.capture = Some((self.alive(), saved.clone()));
+                self.shard.begin_capture(Box::new(move |entry, out| {
+                    let value = entry.value(&mut Vec::new()).to_vec();
+                    out.resize(out.len() + value.len() + 16, 0);
+                    let name = (entry.database(), entry.key().to_vec());
+                    assert!(
+                        saved.lock().unwrap().insert(name, (value, entry.deadline())).is_none()
+                    );
+                }));
+            }
+            return;
+        }
+        self.shard.capture_output().unwrap().clear();
+        if self.shard.capture_step(40_000) {
+            self.shard.end_capture();
+            let (expected, saved) = self.capture.take().unwrap();
+            assert!(*saved.lock().unwrap() == expected, "the capture is not of one instant");
+        }
+    }
+
+    fn check(&self) {
+        self.shard.check_invariants();
+        let (mut cursor, mut scanned) = (HashCursor::START, Vec::new());
+        while cursor != HashCursor::END {
+            cursor = self
+                .shard
+                .scan(cursor, 7, |entry| scanned.push((entry.database(), entry.key().to_vec())));
+        }
+        scanned.sort();
+        assert!(scanned.iter().eq(self.alive().keys()));
+    }
+
+    fn run(&mut self, steps: usize, keys: u32, value_len: fn(&mut fastrand::Rng) -> usize) {
+        for step in 1..=steps {
+            self.step(keys, value_len);
+            if step % (steps / 5) == 0 {
+                self.check();
+            }
+        }
+    }
+}
+
+fn mixed_len(random: &mut fastrand::Rng) -> usize {
+    match random.u8(..100) {
+        0..90 => random.usize(..200),
+        90..99 => random.usize(..3 * INLINE_BYTES_MAX),
+        _ => random.usize(..3 * BLOCK_BYTES),
+    }
+}
+
+#[test]
+fn every_policy_matches_a_map_as_entry_sizes_shift() {
+    for (seed, eviction) in (0..).zip(Eviction::ALL) {
+        let mut model = Model::new(seed, config(1 << 20, eviction));
+        model.run(20_000, 3000, mixed_len);
+        model.run(80_000, 100_000, |random| random.usize(..4));
+        model.run(1000, 50, |random| random.usize(..400_000));
+        model.run(20_000, 3000, mixed_len);
+    }
+}
+
+#[test]
+fn every_policy_matches_a_map_under_an_entry_limit() {
+    for (seed, eviction) in (0..).zip(Eviction::ALL) {
+        for limit in [1, 3, 700] {
+            let config =
+                ShardConfig { entries_max: NonZeroUsize::new(limit), ..config(1 << 20, eviction) };
+            Model::new(seed, config).run(10_000, 3 * limit as u32, mixed_len);
+        }
+    }
+}
+
+#[test]
+fn the_smallest_shard_matches_a_map() {
+    for (seed, eviction) in (0..).zip(Eviction::ALL) {
+        let mut model = Model::new(seed, config(SHARD_BYTES_MIN, eviction));
+        model.run(30_000, 20_000, |random| random.usize(..20));
+        model.run(2000, 30, |random| {
+            random.usize(..=Budget::new(SHARD_BYTES_MIN).value_bytes_max(32))
+        });
+    }
+}
+
+#[test]
+fn a_constant_hash_at_either_end_of_the_index_matches_a_map() {
+    for hash in [0, u64::MAX] {
+        let hasher = KeyHasher::Custom(Arc::new(move |_| hash));
+        Model::new(hash, ShardConfig { hasher, ..config(1 << 20, Eviction::Auto) }).run(
+            8000,
+            1500,
+            |random| random.usize(..900),
+        );
+    }
+}
+
+#[test]
+fn sizes_around_every_boundary_come_back_whole() {
+    let config = config(4 << 20, Eviction::Auto);
+    let (hasher, largest) = (config.hasher.clone(), config.budget.value_bytes_max(KEY_BYTES_MAX));
+    let mut shard = Shard::new(config).unwrap();
+    let edges = [
+        1,
+        8,
+        PIECE_BYTES,
+        INLINE_BYTES_MAX,
+        2 * PIECE_BYTES,
+        16 * PIECE_BYTES,
+        BLOCK_BYTES,
+        2 * BLOCK_BYTES,
+        largest - 1,
+    ];
+    for key_len in [0, 1, 7, 8, 9, KEY_BYTES_MAX - 1, KEY_BYTES_MAX] {
+        for value_len in edges.into_iter().flat_map(|edge| edge - 1..=edge + 1) {
+            let (bytes, mut value) = (vec![b'k'; key_len], vec![0; value_len]);
+            fastrand::Rng::with_seed(value_len as u64).fill(&mut value);
+            let key = hasher.key(Database::FIRST, &bytes);
+            shard.set(key, &value, shard.now().after(Duration::from_secs(1)));
+            assert!(read(&shard, key) == Some(value), "key {key_len}, value {value_len}");
+        }
+    }
+    shard.check_invariants();
+}
+
+#[test]
+fn databases_are_separate_and_stay_cleared_when_eras_wrap() {
+    let config = config(1 << 20, Eviction::Auto);
+    let hasher = config.hasher.clone();
+    let mut shard = Shard::new(config).unwrap();
+    let other = Database::new(15).unwrap();
+    shard.set(hasher.key(Database::FIRST, b"key"), b"kept", Timestamp::NEVER);
+    shard.set(hasher.key(other, b"key"), b"cleared", Timestamp::NEVER);
+    for round in 0..600u32 {
+        shard.clear(other);
+        assert_eq!(read(&shard, hasher.key(other, b"key")), None, "after {round} clears");
+        shard.set(hasher.key(other, &round.to_be_bytes()), b"", Timestamp::NEVER);
+    }
+    assert_eq!(read(&shard, hasher.key(Database::FIRST, b"key")).unwrap(), b"kept");
+    assert_eq!(shard.census()[other.index()].entries, 1);
+    shard.check_invariants();
+}
+
+#[test]
+fn a_scan_returns_each_lasting_key_once_while_the_index_grows() {
+    let config = config(16 << 20, Eviction::Auto);
+    let hasher = config.hasher.clone();
+    let mut shard = Shard::new(config).unwrap();
+    let mut numbers = 0u32..;
+    let mut add = |shard: &mut Shard, count| {
+        for number in numbers.by_ref().take(count) {
+            shard.set(hasher.key(Database::FIRST, &number.to_be_bytes()), b"", Timestamp::NEVER);
+        }
+    };
+    add(&mut shard, 500);
+    let (mut cursor, mut seen) = (HashCursor::START, BTreeSet::new());
+    while cursor != HashCursor::END {
+        cursor = shard.scan(cursor, 5, |entry| assert!(seen.insert(entry.key().to_vec())));
+        add(&mut shard, 150);
+    }
+    assert!(shard.indexed > 4000, "the index grew several times");
+    assert!((0..500u32).all(|number| seen.contains(&number.to_be_bytes()[..])));
+}

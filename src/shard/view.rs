@@ -1,0 +1,255 @@
+//! The part of a shard that other threads read without a lock.
+//!
+//! The *epoch* rises whenever memory that a reader may be looking at loses its meaning: a block is
+//! freed, or index slots move. A reader notes the epoch, copies what it wants with atomic loads,
+//! and then checks that nothing it relied on was given up since. The owner never waits for it.
+
+use crossbeam::utils::CachePadded;
+
+use super::bucket::Heat;
+use super::entry::{BLOCK_WORDS, Era, Header, KEY_BYTES_MAX, Link, Meta, Position};
+use super::index::{Index, Slot};
+use super::key::{Database, Key, KeyHash};
+use crate::base::memory::{Region, prefetch};
+use crate::base::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::base::sync::{AtomicU8, AtomicU64, fence};
+use crate::base::time::Timestamp;
+use crate::base::words;
+
+/// What a lock-free read found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Read {
+    Hit(Meta),
+    Miss,
+    /// A miss, but the entry still takes room until its owner is told.
+    Expired,
+    /// The owner moved something during the read. Try again, or ask the owner.
+    Raced,
+}
+
+/// What a hit does to an entry's heat: add one, then keep it within these bounds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Warming {
+    pub(super) floor: Heat,
+    pub(super) ceiling: Heat,
+}
+
+pub(crate) struct View {
+    pub(super) ring: Region<AtomicU64>,
+    pub(super) index: Index,
+    /// For each block, the epoch at which it was last freed.
+    freed_at: Box<[AtomicU64]>,
+    eras: [AtomicU8; Database::COUNT],
+    heat_floor: AtomicU8,
+    heat_ceiling: AtomicU8,
+    epoch: CachePadded<AtomicU64>,
+}
+
+/// An entry whose key matched, not yet known to be intact.
+struct Candidate<'a> {
+    slot: Slot,
+    position: Position,
+    header: Header,
+    words: &'a [AtomicU64],
+}
+
+impl View {
+    pub(super) fn new(ring: Region<AtomicU64>, index: Index) -> Self {
+        Self {
+            freed_at: (0..ring.len() / BLOCK_WORDS).map(|_| AtomicU64::new(0)).collect(),
+            ring,
+            index,
+            eras: Default::default(),
+            heat_floor: AtomicU8::new(0),
+            heat_ceiling: AtomicU8::new(0),
+            epoch: CachePadded::new(AtomicU64::new(0)),
+        }
+    }
+
+    /// Starts loading the bucket of `hash`.
+    #[inline(always)]
+    pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
+        self.index.prefetch(hash);
+    }
+
+    /// Starts loading the likely entry of `hash`. Best called once its bucket has arrived.
+    #[inline(always)]
+    pub(crate) fn prefetch_entry(&self, hash: KeyHash) {
+        self.index.find(hash, |_, position| {
+            self.prefetch_at(position);
+            Some(())
+        });
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_key_at(&self, position: Position) {
+        prefetch(self.ring.as_ptr().wrapping_add(position.word()));
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_at(&self, position: Position) {
+        let start = self.ring.as_ptr().wrapping_add(position.word());
+        prefetch(start);
+        prefetch(start.wrapping_add(8));
+        prefetch(start.wrapping_add(15));
+    }
+
+    /// Looks `key` up. On a hit, `frame` may append a prefix to `out`, and the value follows it.
+    /// On any other result `out` is as it was. Other keys with the same tag add to `collisions`.
+    #[inline(always)]
+    pub(crate) fn read(
+        &self,
+        key: Key<'_>,
+        now: impl FnOnce() -> Timestamp,
+        collisions: &mut u64,
+        out: &mut Vec<u8>,
+        frame: impl FnOnce(Meta, &mut Vec<u8>),
+    ) -> Read {
+        let kept = out.len();
+        let read = self.look_up(key, now, collisions, |found, meta, start| {
+            frame(meta, out);
+            let whole = if found.header.is_linked() {
+                self.append_chain(found, start, out)
+            } else {
+                let value = found.words.get(found.header.value_offset()..).unwrap_or_default();
+                words::append(value, meta.value_len, out) && self.is_intact(found.position, start)
+            };
+            self.warm(found.slot);
+            whole
+        });
+        if read == Read::Raced {
+            out.truncate(kept);
+        }
+        read
+    }
+
+    /// Like [`View::read`], but copies nothing and is not a hit to the eviction policy.
+    #[inline]
+    pub(crate) fn inspect(&self, key: Key<'_>, now: impl FnOnce() -> Timestamp) -> Read {
+        self.look_up(key, now, &mut 0, |_, _, _| true)
+    }
+
+    #[inline(always)]
+    fn look_up(
+        &self,
+        key: Key<'_>,
+        now: impl FnOnce() -> Timestamp,
+        collisions: &mut u64,
+        take: impl FnOnce(&Candidate<'_>, Meta, u64) -> bool,
+    ) -> Read {
+        if key.bytes.len() > KEY_BYTES_MAX {
+            return Read::Miss;
+        }
+        // Acquire: the index that we go on to see no longer points into a block freed by now.
+        let start = self.epoch.load(Acquire);
+        let identity = Header::identity(key.bytes.len(), key.database, self.era(key.database));
+        // Loads from the ring are relaxed, and count for nothing until they are validated.
+        let found = self.index.find(key.hash, |slot, position| {
+            self.prefetch_at(position);
+            let words = self.ring.get(position.word()..)?;
+            let header = Header(words.first()?.load(Relaxed));
+            if header.has_identity(identity)
+                && words::equal(words.get(header.key_offset()..)?, key.bytes)
+            {
+                return Some(Candidate { slot, position, header, words });
+            }
+            *collisions += 1;
+            None
+        });
+        let Some(found) = found else {
+            return if self.epoch_is(start) { Read::Miss } else { Read::Raced };
+        };
+        let deadline = match found.words.get(found.header.deadline_offset()) {
+            Some(word) if found.header.is_timed() => Timestamp::from_millis(word.load(Relaxed)),
+            _ => Timestamp::NEVER,
+        };
+        // Checked before the length is used, so that a torn header cannot size an allocation.
+        if !self.is_intact(found.position, start) {
+            return Read::Raced;
+        }
+        if deadline.has_passed(now) {
+            return Read::Expired;
+        }
+        let meta = Meta { value_len: found.header.value_len(), deadline };
+        if take(&found, meta, start) { Read::Hit(meta) } else { Read::Raced }
+    }
+
+    #[inline(never)]
+    fn append_chain(&self, head: &Candidate<'_>, start: u64, out: &mut Vec<u8>) -> bool {
+        let end = out.len() + head.header.value_len();
+        out.reserve(head.header.value_len());
+        let mut part = head.position;
+        while out.len() < end {
+            // Acquire: pairs with the relinking of a moved piece, so its new copy is complete.
+            let link =
+                self.ring.get(part.word() + Link::OFFSET).map_or(0, |word| word.load(Acquire));
+            let Some(next) = Link::decode(link).next else { return false };
+            if !self.is_intact(part, start) {
+                return false;
+            }
+            let header = Header(self.ring[next.word()].load(Relaxed));
+            let data = self.ring.get(next.word() + header.value_offset()..).unwrap_or_default();
+            if header.value_len() > end - out.len() || !words::append(data, header.value_len(), out)
+            {
+                return false;
+            }
+            part = next;
+        }
+        self.is_intact(part, start)
+    }
+
+    #[inline(always)]
+    fn epoch_is(&self, start: u64) -> bool {
+        // Acquire fence: pairs with the release fence in `advance_epoch`. If any load before it
+        // saw memory being reused, the loads after it see the epoch and stamp that say so.
+        fence(Acquire);
+        self.epoch.load(Relaxed) == start
+    }
+
+    /// Whether the block of `position` has not been freed since the epoch was `start`.
+    #[inline(always)]
+    fn is_intact(&self, position: Position, start: u64) -> bool {
+        // Relaxed: ordered by the fence in `epoch_is`.
+        self.epoch_is(start) || self.freed_at[position.block()].load(Relaxed) <= start
+    }
+
+    /// Counts a hit. A hot entry's heat is already at the ceiling, so its readers write nothing.
+    #[inline(always)]
+    pub(super) fn warm(&self, slot: Slot) {
+        // Relaxed: stale bounds only mislead the policy about one hit.
+        let (floor, ceiling) = (self.heat_floor.load(Relaxed), self.heat_ceiling.load(Relaxed));
+        let heat = self.index.heat(slot);
+        if heat != ceiling {
+            self.index.set_heat(slot, heat.saturating_add(1).max(floor).min(ceiling));
+        }
+    }
+
+    pub(super) fn set_warming(&self, warming: Warming) {
+        self.heat_floor.store(warming.floor, Relaxed);
+        self.heat_ceiling.store(warming.ceiling, Relaxed);
+    }
+
+    #[inline(always)]
+    pub(super) fn era(&self, database: Database) -> Era {
+        // Relaxed: a clear is acknowledged through a lane, which orders it before later reads.
+        self.eras[database.index()].load(Relaxed)
+    }
+
+    pub(super) fn eras(&self) -> [Era; Database::COUNT] {
+        self.eras.each_ref().map(|era| era.load(Relaxed))
+    }
+
+    pub(super) fn set_era(&self, database: Database, era: Era) {
+        self.eras[database.index()].store(era, Relaxed);
+    }
+
+    /// Tells readers that the `freed` blocks, or old index slots, are about to be reused.
+    pub(super) fn advance_epoch(&self, freed: impl IntoIterator<Item = usize>) {
+        let epoch = self.epoch.load(Relaxed) + 1;
+        freed.into_iter().for_each(|block| self.freed_at[block].store(epoch, Relaxed));
+        // Release: a reader that starts in this epoch cannot be led to what was given up.
+        self.epoch.store(epoch, Release);
+        // Release fence: no reader sees the reuse without also seeing the stores above.
+        fence(Release);
+    }
+}
