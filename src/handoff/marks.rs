@@ -1,0 +1,95 @@
+//! Which keys have a posted write that their owner has not applied yet.
+//!
+//! ```text
+//! cell    | fingerprint: 12 | poster: 10 | count: 10 |
+//! ```
+//!
+//! A zero fingerprint stands for any key of the cell, and a zero poster for any thread. Both only
+//! ever cause a needless wait, never a missed one.
+
+use crate::base::sync::AtomicU32;
+use crate::base::sync::Ordering::{Acquire, Release};
+
+const CELLS: usize = if cfg!(loom) { 1 } else { 8192 };
+const COUNT: u32 = (1 << 10) - 1;
+const POSTER: u32 = COUNT << 10;
+const FINGERPRINT: u32 = !(POSTER | COUNT);
+
+/// Tells apart the threads that have posts waiting.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PosterId(u32);
+
+impl PosterId {
+    /// No two threads with posts waiting may have the same `number`. Numbers too large for a
+    /// cell are anonymous: such a thread also waits for its own earlier posts.
+    pub(crate) fn new(number: usize) -> Self {
+        Self(if number < COUNT as usize { (number as u32 + 1) << 10 } else { 0 })
+    }
+}
+
+pub(crate) struct Marks {
+    cells: Box<[AtomicU32; CELLS]>,
+}
+
+impl Default for Marks {
+    fn default() -> Self {
+        Self { cells: Box::new(std::array::from_fn(|_| AtomicU32::new(0))) }
+    }
+}
+
+#[inline(always)]
+fn fingerprint(hash: u64) -> u32 {
+    (hash >> 32) as u32 & FINGERPRINT
+}
+
+#[inline(always)]
+fn covers(cell: u32, hash: u64) -> bool {
+    cell & COUNT != 0 && (cell & FINGERPRINT == 0 || cell & FINGERPRINT == fingerprint(hash))
+}
+
+impl Marks {
+    #[inline(always)]
+    fn cell(&self, hash: u64) -> &AtomicU32 {
+        &self.cells[(hash >> 32) as usize % CELLS]
+    }
+
+    /// Whether a write of this key may have returned without being applied yet.
+    #[inline(always)]
+    pub(crate) fn is_marked(&self, hash: u64) -> bool {
+        // Acquire: pairs with `unmark`, so whoever finds the mark gone finds the write applied.
+        covers(self.cell(hash).load(Acquire), hash)
+    }
+
+    /// Marks the key, unless another thread's post of it may be waiting: lanes have no order
+    /// between them, so that one could be applied after ours.
+    #[inline]
+    pub(super) fn try_mark(&self, hash: u64, poster: PosterId) -> bool {
+        // Acquire: as in `is_marked`. The new mark needs no release: a caller that must see it
+        // has already synchronised with our return.
+        let marked = self.cell(hash).try_update(Acquire, Acquire, |cell| {
+            if cell & COUNT == 0 {
+                return Some(fingerprint(hash) | poster.0 | 1);
+            }
+            let ours = poster.0 != 0 && cell & POSTER == poster.0;
+            if cell & COUNT == COUNT || covers(cell, hash) && !ours {
+                return None;
+            }
+            let same_key = cell & FINGERPRINT == fingerprint(hash);
+            Some(
+                (cell
+                    & (COUNT
+                        | if ours { POSTER } else { 0 }
+                        | if same_key { FINGERPRINT } else { 0 }))
+                    + 1,
+            )
+        });
+        marked.is_ok()
+    }
+
+    /// Takes one mark off, once its post has been applied.
+    #[inline]
+    pub(crate) fn unmark(&self, hash: u64) {
+        // Release: pairs with `is_marked`.
+        self.cell(hash).fetch_sub(1, Release);
+    }
+}
