@@ -1,0 +1,261 @@
+//! Running the user's code on an owner thread, with direct access to its shard.
+
+use std::fmt;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_channel::oneshot;
+
+use super::asynchronous::{AsyncCache, all};
+use super::batches::READ_GROUP;
+use super::calls::{self, Call, Ttl};
+use super::handle::Cache;
+use crate::engine::{
+    Action, Condition, Engine, Expiry, Owner, Refusal, Reply, Request, WorkerState,
+};
+use crate::error::{Error, Result};
+use crate::shard::Key;
+
+/// One shard, on its owner's thread. Calls go straight to it, with no hop and no lock.
+///
+/// Each method means what its twin on [`Cache`] does, and fails with [`Error::WrongShard`] for a
+/// key that this shard does not own. Nothing else is served on this shard while your code runs.
+pub struct Local<'a> {
+    owner: &'a mut Owner,
+    replies: Vec<u8>,
+}
+
+impl fmt::Debug for Local<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Local").field("shard", &self.shard()).finish_non_exhaustive()
+    }
+}
+
+impl<'a> Local<'a> {
+    fn new(owner: &'a mut Owner) -> Self {
+        Self { owner, replies: Vec::new() }
+    }
+
+    /// This shard's number.
+    pub fn shard(&self) -> usize {
+        self.owner.id().index()
+    }
+
+    /// Whether `key` belongs to this shard.
+    #[inline]
+    pub fn owns(&self, key: impl AsRef<[u8]>) -> bool {
+        self.key(key.as_ref()).is_ok()
+    }
+
+    #[inline(always)]
+    fn key<'k>(&self, bytes: &'k [u8]) -> Result<Key<'k>> {
+        let key = calls::key(self.owner.engine(), bytes);
+        let shard = self.owner.engine().shard_of(key.hash);
+        if shard == self.owner.id() {
+            Ok(key)
+        } else {
+            Err(Error::WrongShard { owner: shard.index() })
+        }
+    }
+
+    #[inline]
+    fn request<T>(
+        &mut self,
+        request: &Request<'_>,
+        read: impl FnOnce(Reply<'_>) -> Result<T, Refusal>,
+    ) -> Result<T> {
+        self.replies.clear();
+        let result = self.owner.execute_waiting(request, &mut self.replies);
+        read(Reply { result, bytes: &self.replies })
+            .map_err(|refusal| self.owner.engine().error(refusal))
+    }
+
+    #[inline]
+    fn call<T>(&mut self, call: Call<'_, T>) -> Result<T> {
+        self.request(&call.request, call.read)
+    }
+
+    #[inline(always)]
+    fn read(&mut self, key: Key<'_>, buffer: &mut Vec<u8>) -> Result<bool> {
+        buffer.clear();
+        match self.owner.try_get(key, buffer, |_, _| {}) {
+            Some(found) => Ok(found.is_some()),
+            None => self
+                .request(&Request::new(Action::Get, key), |reply| calls::copy_value(reply, buffer)),
+        }
+    }
+
+    /// See [`Cache::get`].
+    pub fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
+        let mut value = Vec::new();
+        Ok(self.get_into(key, &mut value)?.then_some(value))
+    }
+
+    /// See [`Cache::get_into`].
+    #[inline]
+    pub fn get_into(&mut self, key: impl AsRef<[u8]>, buffer: &mut Vec<u8>) -> Result<bool> {
+        self.read(self.key(key.as_ref())?, buffer)
+    }
+
+    /// Starts loading `keys` into the CPU's cache, so that the reads and writes of them that follow
+    /// do not wait for memory one by one. A few dozen at a time work best.
+    #[inline]
+    pub fn prefetch<K: AsRef<[u8]>>(&self, keys: &[K]) {
+        let engine = self.owner.engine();
+        let mut group = [Key::default().hash; READ_GROUP];
+        for keys in keys.chunks(READ_GROUP) {
+            for (hash, key) in group.iter_mut().zip(keys) {
+                *hash = calls::key(engine, key.as_ref()).hash;
+                engine.prefetch_bucket(*hash);
+            }
+            group[..keys.len()].iter().for_each(|&hash| engine.prefetch_entry(hash));
+        }
+    }
+
+    /// See [`Cache::contains`].
+    pub fn contains(&mut self, key: impl AsRef<[u8]>) -> Result<bool> {
+        Ok(self.call(calls::inspect(self.key(key.as_ref())?))?.is_some())
+    }
+
+    /// See [`Cache::ttl`].
+    pub fn ttl(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Ttl>> {
+        let found = self.call(calls::inspect(self.key(key.as_ref())?))?;
+        Ok(found.map(|meta| Ttl::of(self.owner.engine(), meta)))
+    }
+
+    /// See [`Cache::set_ttl`].
+    pub fn set_ttl(&mut self, key: impl AsRef<[u8]>, ttl: impl Into<Ttl>) -> Result<bool> {
+        self.call(calls::set_ttl(self.key(key.as_ref())?, ttl.into().deadline(self.owner.engine())))
+    }
+
+    /// See [`Cache::set`].
+    #[inline]
+    pub fn set(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        let request = Request::new(Action::SET, self.key(key.as_ref())?).with_value(value.as_ref());
+        self.request(&request, calls::done)
+    }
+
+    /// See [`Cache::set_with_ttl`].
+    pub fn set_with_ttl(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<()> {
+        let expiry = Expiry::after(self.owner.engine().clock.now(), ttl);
+        self.call(calls::set_if(Condition::Always, expiry, self.key(key.as_ref())?, value.as_ref()))
+            .map(drop)
+    }
+
+    /// See [`Cache::remove`].
+    pub fn remove(&mut self, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.call(calls::remove(self.key(key.as_ref())?))
+    }
+
+    /// See [`Cache::increment`].
+    pub fn increment(&mut self, key: impl AsRef<[u8]>, step: i64) -> Result<i64> {
+        self.call(calls::increment(self.key(key.as_ref())?, &step.to_ne_bytes()))
+    }
+}
+
+/// A worker on an owner thread, from [`Cache::spawn_worker`]. Dropping it leaves the worker running.
+pub struct WorkerHandle<T> {
+    engine: Arc<Engine>,
+    result: oneshot::Receiver<T>,
+}
+
+impl<T> fmt::Debug for WorkerHandle<T> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("WorkerHandle").finish_non_exhaustive()
+    }
+}
+
+impl<T> WorkerHandle<T> {
+    /// Waits for the worker to finish, and returns its result. Closing the cache stops the worker
+    /// and makes this an error.
+    pub fn join(self) -> Result<T> {
+        crate::engine::refuse_owner_thread(&self.engine)?;
+        futures_lite::future::block_on(self.result).map_err(|_| self.engine.stopped())
+    }
+}
+
+impl AsyncCache {
+    /// See [`Cache::run_on`].
+    pub async fn run_on<T: Send + 'static>(
+        &self,
+        shard: usize,
+        run: impl FnOnce(&mut Local<'_>) -> T + Send + 'static,
+    ) -> Result<T> {
+        let engine = &self.0.engine;
+        engine.ask(engine.shard(shard)?, |owner| run(&mut Local::new(owner))).await
+    }
+}
+
+impl Cache {
+    /// Runs `run` on the owner of `shard`, and returns its result. No other write reaches that
+    /// shard meanwhile. A panic in it stops the cache, since it may have left its work half done.
+    ///
+    /// ```
+    /// # let cache = rondel::Cache::builder().build()?;
+    /// cache.set("log", "a")?;
+    /// cache.run_on(cache.shard_of("log"), |shard| {
+    ///     let mut log = shard.get("log")?.unwrap_or_default();
+    ///     log.push(b'b');
+    ///     shard.set("log", log)
+    /// })??;
+    /// assert_eq!(cache.get("log")?.as_deref(), Some(&b"ab"[..]));
+    /// # Ok::<(), rondel::Error>(())
+    /// ```
+    pub fn run_on<T: Send + 'static>(
+        &self,
+        shard: usize,
+        run: impl FnOnce(&mut Local<'_>) -> T + Send + 'static,
+    ) -> Result<T> {
+        self.block_on(self.to_async().run_on(shard, run))
+    }
+
+    /// Runs `run` on every owner at once, and returns the results in shard order.
+    pub fn run_on_each<T: Send + 'static>(
+        &self,
+        run: impl Fn(&mut Local<'_>) -> T + Send + Sync + 'static,
+    ) -> Result<Vec<T>> {
+        let run = Arc::new(run);
+        self.block_on(async {
+            let ask = |shard| {
+                let run = run.clone();
+                self.engine.ask(shard, move |owner| run(&mut Local::new(owner)))
+            };
+            all(self.engine.shards().map(ask).collect()).await
+        })
+    }
+
+    /// Has the owner of `shard` call `step` again and again, serving other requests in between,
+    /// until it returns [`ControlFlow::Break`]. The owner does not sleep while it has a worker.
+    ///
+    /// Keep each step to some tens of microseconds: other callers wait for it. As with
+    /// [`Cache::run_on`], a panic stops the cache.
+    pub fn spawn_worker<T: Send + 'static>(
+        &self,
+        shard: usize,
+        mut step: impl FnMut(&mut Local<'_>) -> ControlFlow<T> + Send + 'static,
+    ) -> Result<WorkerHandle<T>> {
+        let (sender, result) = oneshot::channel();
+        let (mut sender, mut replies) = (Some(sender), Vec::new());
+        let worker = move |owner: &mut Owner| {
+            let mut local = Local { owner, replies: std::mem::take(&mut replies) };
+            let flow = step(&mut local);
+            replies = local.replies;
+            let Some((result, sender)) =
+                flow.break_value().and_then(|result| Some((result, sender.take()?)))
+            else {
+                return WorkerState::Running;
+            };
+            drop(sender.send(result));
+            WorkerState::Finished
+        };
+        self.engine
+            .send_task(self.engine.shard(shard)?, |owner| owner.add_worker(Box::new(worker)))?;
+        Ok(WorkerHandle { engine: self.engine.clone(), result })
+    }
+}

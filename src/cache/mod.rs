@@ -1,0 +1,18 @@
+//! The public handle, its builder and its statistics.
+
+mod asynchronous;
+mod batches;
+mod builder;
+mod calls;
+mod handle;
+mod keys;
+mod local;
+mod stats;
+
+pub use asynchronous::AsyncCache;
+pub use builder::Builder;
+pub use calls::Ttl;
+pub use handle::Cache;
+pub use keys::Keys;
+pub use local::{Local, WorkerHandle};
+pub use stats::Stats;

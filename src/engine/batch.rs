@@ -1,0 +1,190 @@
+//! Requests for one shard that travel together, and come back with their replies.
+//!
+//! A lane carries a pointer to the batch, so a value of any size takes one slot, and an owner can
+//! set a batch aside without copying it. Senders reuse their batches and so allocate nothing.
+
+use futures_channel::oneshot;
+
+use super::placement::Cpu;
+use super::request::{Action, Outcome, Refusal, Request};
+use crate::shard::{Database, Key, KeyHash};
+
+/// A buffer that grew past this is freed when the batch is cleared.
+const BUFFER_BYTES_KEPT: usize = 256 << 10;
+
+struct Packed {
+    action: Action,
+    hash: KeyHash,
+    database: Database,
+    start: usize,
+    key_len: u32,
+    value_len: u32,
+    operand_len: u32,
+}
+
+/// The answer to one request.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Reply<'a> {
+    pub(crate) result: Result<Outcome, Refusal>,
+    pub(crate) bytes: &'a [u8],
+}
+
+impl<'a> Reply<'a> {
+    /// The value that a read returned, or `None` for a miss.
+    #[inline]
+    pub(crate) fn value(self) -> Result<Option<&'a [u8]>, Refusal> {
+        Ok(self.result?.found.map(|_| self.bytes))
+    }
+
+    /// The keys that a scan returned.
+    pub(crate) fn keys(self) -> impl Iterator<Item = &'a [u8]> {
+        let mut rest = self.bytes;
+        std::iter::from_fn(move || {
+            let (len, after) = rest.split_first_chunk()?;
+            let (key, after) = after.split_at_checked(u16::from_ne_bytes(*len).into())?;
+            rest = after;
+            Some(key)
+        })
+    }
+
+    /// Writes one key for [`Reply::keys`].
+    pub(super) fn append_key(key: &[u8], out: &mut Vec<u8>) {
+        out.extend_from_slice(&(key.len() as u16).to_ne_bytes());
+        out.extend_from_slice(key);
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Batch {
+    requests: Vec<Packed>,
+    request_bytes: Vec<u8>,
+    /// Each result, and where its bytes end.
+    results: Vec<(Result<Outcome, Refusal>, usize)>,
+    reply_bytes: Vec<u8>,
+    /// The sender's own, to recognise the batch when it comes back.
+    pub(crate) token: u64,
+    /// Once its replies pass this many bytes, the batch comes back unfinished. The sender takes
+    /// them, calls [`Batch::discard_answered`], and sends it again.
+    pub(crate) reply_limit: Option<usize>,
+    /// Runs all the requests with nothing in between. Past the reply limit, those that would
+    /// return bytes are refused.
+    pub(crate) atomic: bool,
+    /// Where the batch goes back to, in place of its line.
+    pub(super) future: Option<oneshot::Sender<Box<Batch>>>,
+    /// The CPU that its sender is waiting on.
+    pub(super) sender_cpu: Option<Cpu>,
+}
+
+impl Batch {
+    /// Copies `request` in. No part of it may be as long as 4 GiB.
+    #[inline]
+    pub(crate) fn push(&mut self, request: &Request<'_>) {
+        let Request { action, key, value, operand } = *request;
+        self.requests.push(Packed {
+            action,
+            hash: key.hash,
+            database: key.database,
+            start: self.request_bytes.len(),
+            key_len: key.bytes.len() as u32,
+            value_len: value.len() as u32,
+            operand_len: operand.len() as u32,
+        });
+        self.request_bytes.extend_from_slice(key.bytes);
+        self.request_bytes.extend_from_slice(value);
+        if !operand.is_empty() {
+            self.request_bytes.extend_from_slice(operand);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.requests.len()
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.requests.is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn request_bytes(&self) -> usize {
+        self.request_bytes.len()
+    }
+
+    /// How many requests, from the first, have a reply.
+    #[inline]
+    pub(crate) fn answered(&self) -> usize {
+        self.results.len()
+    }
+
+    #[inline]
+    pub(super) fn hash(&self, index: usize) -> Option<KeyHash> {
+        self.requests.get(index).map(|request| request.hash)
+    }
+
+    #[inline]
+    pub(crate) fn reply(&self, index: usize) -> Option<Reply<'_>> {
+        let &(result, end) = self.results.get(index)?;
+        let start = index.checked_sub(1).map_or(0, |previous| self.results[previous].1);
+        Some(Reply { result, bytes: &self.reply_bytes[start..end] })
+    }
+
+    pub(crate) fn replies(&self) -> impl Iterator<Item = Reply<'_>> {
+        (0..).map_while(|index| self.reply(index))
+    }
+
+    pub(crate) fn first_refusal(&self) -> Option<Refusal> {
+        self.results.iter().find_map(|(result, _)| result.err())
+    }
+
+    #[inline]
+    pub(super) fn is_over_reply_limit(&self) -> bool {
+        self.reply_limit.is_some_and(|limit| self.reply_bytes.len() > limit)
+    }
+
+    /// Answers the first request that has no reply. `run` appends the reply's bytes.
+    #[inline]
+    pub(super) fn answer_next(
+        &mut self,
+        run: impl FnOnce(&Request<'_>, &mut Vec<u8>) -> Result<Outcome, Refusal>,
+    ) {
+        let packed = &self.requests[self.results.len()];
+        let (key, rest) = self.request_bytes[packed.start..].split_at(packed.key_len as usize);
+        let (value, rest) = rest.split_at(packed.value_len as usize);
+        let key = Key { bytes: key, database: packed.database, hash: packed.hash };
+        let request = Request {
+            action: packed.action,
+            key,
+            value,
+            operand: &rest[..packed.operand_len as usize],
+        };
+        let result = run(&request, &mut self.reply_bytes);
+        self.results.push((result, self.reply_bytes.len()));
+    }
+
+    /// Drops the answered requests and their replies, and keeps the rest.
+    pub(crate) fn discard_answered(&mut self) {
+        self.requests.drain(..self.results.len());
+        self.results.clear();
+        self.reply_bytes.clear();
+    }
+
+    /// Empties the batch for reuse, and frees buffers that grew large.
+    pub(crate) fn clear(&mut self) {
+        self.reset(BUFFER_BYTES_KEPT);
+    }
+
+    /// Empties the batch for reuse, and frees buffers larger than `bytes_kept`.
+    #[inline]
+    pub(super) fn reset(&mut self, bytes_kept: usize) {
+        self.requests.clear();
+        self.results.clear();
+        for buffer in [&mut self.request_bytes, &mut self.reply_bytes] {
+            buffer.clear();
+            if buffer.capacity() > bytes_kept {
+                *buffer = Vec::new();
+            }
+        }
+        (self.reply_limit, self.atomic, self.sender_cpu) = (None, false, None);
+    }
+}

@@ -1,0 +1,187 @@
+//! The owner thread's loop: working, spinning, resting, and sharing the thread with others.
+//!
+//! A *worker* is called once each turn. A *guest*, such as the server, takes the loop over: it
+//! calls [`Owner::turn`] itself, and rests on its own descriptors together with the owner's.
+
+use std::os::fd::BorrowedFd;
+use std::time::{Duration, Instant};
+
+use super::owner::Owner;
+use super::placement::Cpu;
+use crate::base::alarm::Alarm;
+use crate::handoff::Rest;
+
+/// How long an owner keeps polling after work, when its caller is on another CPU.
+const SPIN: Duration = Duration::from_micros(30);
+/// Pauses between polls of an idle owner. Posts come one by one, and polling for each would pull
+/// their cache lines away from the thread that is still writing them.
+const PAUSES_AFTER_POSTS: u32 = 64;
+/// After applying posts an owner naps this long, and posters need not wake it.
+const NAP: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum WorkerState {
+    Running,
+    Finished,
+}
+
+pub(crate) type Worker = Box<dyn FnMut(&mut Owner) -> WorkerState + Send>;
+type Guest = Box<dyn FnOnce(&mut Owner) + Send>;
+
+/// How long a guest may block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pause {
+    /// There is work: not at all.
+    None,
+    For(Duration),
+    UntilWoken,
+}
+
+pub(super) struct Pace {
+    pub(super) cpu: Option<Cpu>,
+    may_spin: bool,
+    /// The last caller waited on another CPU, so its next request may be moments away.
+    worth_spinning: bool,
+    had_posts: bool,
+    workers: Vec<Worker>,
+    guest: Option<Guest>,
+    hosting: bool,
+}
+
+impl Pace {
+    pub(super) fn new(cpu: Option<Cpu>, may_spin: bool) -> Self {
+        Self {
+            cpu,
+            may_spin,
+            worth_spinning: false,
+            had_posts: false,
+            workers: Vec::new(),
+            guest: None,
+            hosting: false,
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_waiter(&mut self, on: Option<Cpu>) {
+        self.worth_spinning =
+            self.may_spin && on.is_some_and(|cpu| cpu != self.cpu.unwrap_or_else(Cpu::current));
+    }
+
+    #[inline]
+    pub(super) fn note_posts(&mut self) {
+        self.had_posts = true;
+    }
+}
+
+impl Owner {
+    pub(crate) fn add_worker(&mut self, worker: Worker) {
+        self.pace.workers.push(worker);
+    }
+
+    #[inline]
+    pub(super) fn step_workers(&mut self) -> bool {
+        if self.pace.workers.is_empty() {
+            return false;
+        }
+        let mut workers = std::mem::take(&mut self.pace.workers);
+        workers.retain_mut(|worker| worker(self) == WorkerState::Running);
+        workers.append(&mut self.pace.workers);
+        self.pace.workers = workers;
+        true
+    }
+
+    /// Hands the loop to `guest` after this turn, or returns false if there already is one.
+    ///
+    /// The guest must call [`Owner::turn`] often, block only between [`Owner::begin_pause`] and
+    /// [`Owner::end_pause`], and return once the engine is stopping.
+    pub(crate) fn host(&mut self, guest: impl FnOnce(&mut Owner) + Send + 'static) -> bool {
+        let vacant = !std::mem::replace(&mut self.pace.hosting, true);
+        if vacant {
+            self.pace.guest = Some(Box::new(guest));
+        }
+        vacant
+    }
+
+    fn alarm(&self) -> &Alarm {
+        self.inbox.bell.alarm()
+    }
+
+    /// A non-blocking eventfd that a pausing guest must watch, and read when it is readable.
+    pub(crate) fn wake_descriptor(&self) -> Option<BorrowedFd<'_>> {
+        self.alarm().descriptor()
+    }
+
+    /// Announces that the thread is about to block, and says for how long it may. From here on,
+    /// [`Engine::wake`](super::Engine::wake) makes the wake descriptor readable, so a guest looks
+    /// at its own queues once more after this call.
+    pub(crate) fn begin_pause(&mut self) -> Pause {
+        self.check_timers();
+        let napping = std::mem::take(&mut self.pace.had_posts);
+        if !self.switchboard.begin_rest(if napping { Rest::Nap } else { Rest::Sleep })
+            || self.engine().is_stopping()
+            || !self.completed.is_empty()
+            || !self.pace.workers.is_empty()
+            || self.peers.have_news()
+            || self.upkeep.step(&mut self.store.shard)
+        {
+            self.pace.had_posts = napping;
+            return Pause::None;
+        }
+        let limit = if napping { Some(NAP) } else { self.upkeep.rest_limit(&self.store.shard) };
+        limit.map_or(Pause::UntilWoken, Pause::For)
+    }
+
+    /// Must follow every [`Owner::begin_pause`].
+    pub(crate) fn end_pause(&mut self) {
+        self.inbox.bell.end_rest();
+    }
+
+    /// Polls for a moment if that is likely to pay. Returns whether work came.
+    pub(crate) fn spin(&mut self) -> bool {
+        if !std::mem::take(&mut self.pace.worth_spinning) {
+            return false;
+        }
+        let until = Instant::now() + SPIN;
+        while Instant::now() < until {
+            for _ in 0..PAUSES_AFTER_POSTS {
+                if self.serve_requests() {
+                    return true;
+                }
+                std::hint::spin_loop();
+            }
+            if self.turn() || !self.completed.is_empty() {
+                self.pace.worth_spinning = true;
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Blocks until there is work.
+    pub(super) fn rest(&mut self) {
+        match self.begin_pause() {
+            Pause::None => {}
+            Pause::For(limit) => self.alarm().wait(Some(limit)),
+            Pause::UntilWoken => self.alarm().wait(None),
+        }
+        self.end_pause();
+    }
+
+    /// Serves until the cache stops, and then finishes all that was accepted.
+    pub(super) fn serve(&mut self) {
+        while !self.engine().is_stopping() {
+            if !self.turn() && !self.spin() {
+                self.rest();
+            }
+            if let Some(guest) = self.pace.guest.take() {
+                guest(self);
+                self.pace.hosting = false;
+                self.completed.clear();
+            }
+        }
+        self.pace.workers.clear();
+        self.inbox.bell.close();
+        // Every post that was acknowledged rang the bell before it closed, so this applies it.
+        self.settle();
+    }
+}

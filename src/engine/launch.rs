@@ -1,0 +1,134 @@
+//! Starting and stopping the owner threads.
+
+use std::num::NonZeroUsize;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use super::owner::Owner;
+use super::placement::Placement;
+use super::ports;
+use super::seats::Seats;
+use super::shared::{Detour, Engine, Inbox, Limits, Route};
+use super::upkeep::UpkeepConfig;
+use crate::base::alarm::Alarm;
+use crate::base::clock::Clock;
+use crate::error::{Error, Result};
+use crate::shard::{Budget, Eviction, Hooks, KeyHasher, Shard, ShardConfig};
+
+/// Options that have been checked against each other.
+pub(crate) struct EngineConfig {
+    pub(crate) placement: Placement,
+    pub(crate) shard_budget: Budget,
+    /// For the whole cache, and at least the number of shards.
+    pub(crate) entries_max: Option<usize>,
+    pub(crate) limits: Limits,
+    pub(crate) default_ttl: Option<Duration>,
+    pub(crate) eviction: Eviction,
+    pub(crate) hasher: KeyHasher,
+    pub(crate) clock: Clock,
+    pub(crate) hooks: Hooks,
+    pub(crate) upkeep: UpkeepConfig,
+    pub(crate) counts_stats: bool,
+    pub(crate) routes_reads: bool,
+}
+
+impl EngineConfig {
+    fn shard(&self, number: usize) -> ShardConfig {
+        let shards = self.placement.cpus.len();
+        let share = |total: usize| total / shards + usize::from(number < total % shards);
+        ShardConfig {
+            number,
+            budget: self.shard_budget,
+            entries_max: self.entries_max.map(share).and_then(NonZeroUsize::new),
+            eviction: self.eviction,
+            hasher: self.hasher.clone(),
+            clock: self.clock.clone(),
+            hooks: self.hooks.clone(),
+        }
+    }
+}
+
+/// The running owners. Dropping this stops them.
+pub(crate) struct Threads {
+    engine: Arc<Engine>,
+    /// Locked only to stop.
+    handles: Mutex<Vec<JoinHandle<()>>>,
+}
+
+/// Stops the whole cache if its thread unwinds, since a cache with a shard missing is of no use.
+struct PanicWatch(Arc<Engine>);
+
+impl Drop for PanicWatch {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            tracing::error!("an owner thread panicked, and the cache is stopping");
+            self.0.stop(Detour::FAILED);
+        }
+    }
+}
+
+pub(crate) fn launch(config: EngineConfig) -> Result<(Arc<Engine>, Threads)> {
+    static SERIALS: AtomicU64 = AtomicU64::new(1);
+    let (mut shards, mut routes) = (Vec::new(), Vec::new());
+    for number in 0..config.placement.cpus.len() {
+        let shard =
+            Shard::new(config.shard(number)).map_err(Error::io("map the cache's memory"))?;
+        let alarm = Alarm::with_descriptor().map_err(Error::io("create an eventfd"))?;
+        routes.push(Route { view: shard.view().clone(), inbox: Arc::new(Inbox::new(alarm)) });
+        shards.push(shard);
+    }
+    let engine = Arc::new(Engine {
+        // Relaxed: only uniqueness matters.
+        serial: SERIALS.fetch_add(1, Ordering::Relaxed),
+        detours: AtomicU32::new(0),
+        routes: routes.into(),
+        seats: Seats::default(),
+        hasher: config.hasher,
+        clock: config.clock,
+        limits: config.limits,
+        default_ttl: config.default_ttl,
+        counts_stats: config.counts_stats,
+        placement: config.placement,
+    });
+    if config.routes_reads {
+        engine.impose(Detour::ROUTED_READS);
+    }
+    let mut threads = Threads { engine: engine.clone(), handles: Mutex::default() };
+    for (id, shard) in engine.shards().zip(shards) {
+        let engine = engine.clone();
+        let run = move || {
+            let cpu = engine.placement.take_place(id.index());
+            ports::become_owner_thread(&engine);
+            let mut owner = Owner::new(engine.clone(), id, shard, config.upkeep, cpu);
+            let _watch = PanicWatch(engine);
+            owner.serve();
+        };
+        let handle = thread::Builder::new().name(format!("rondel-{}", id.index())).spawn(run);
+        let handles = threads.handles.get_mut().unwrap_or_else(PoisonError::into_inner);
+        handles.push(handle.map_err(Error::io("start an owner thread"))?);
+    }
+    Ok((engine, threads))
+}
+
+impl Threads {
+    /// Stops the owners and waits for them. A second caller waits for the first.
+    pub(crate) fn stop(&self) -> Result<()> {
+        ports::refuse_owner_thread(&self.engine)?;
+        self.engine.stop(Detour::CLOSED);
+        let mut handles = self.handles.lock().unwrap_or_else(PoisonError::into_inner);
+        // A panic is on record in the engine.
+        handles.drain(..).for_each(|handle| drop(handle.join()));
+        ports::forget_stopped();
+        if self.engine.has_failed() { Err(Error::OwnerFailed) } else { Ok(()) }
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        // On an owner thread, which cannot wait for itself, the owners finish by themselves.
+        self.engine.stop(Detour::CLOSED);
+        let _ = self.stop();
+    }
+}

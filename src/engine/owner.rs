@@ -1,0 +1,278 @@
+//! An owner: the one thread that changes a shard. It never blocks except to rest.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures_channel::oneshot;
+
+use super::batch::Batch;
+use super::host::Pace;
+use super::peers::Peers;
+use super::placement::Cpu;
+use super::posting::Posted;
+use super::request::{Outcome, Refusal, Request};
+use super::seats::Lease;
+use super::shared::{Engine, Inbox, ShardId, Task};
+use super::store::{ShardReport, Store};
+use super::upkeep::{Upkeep, UpkeepConfig};
+use crate::handoff::{Channel, LineId, Switchboard};
+use crate::shard::{Key, KeyHash, Meta, Read, Shard};
+
+/// How many requests ahead a batch fetches index buckets, and then entries.
+const BUCKETS_AHEAD: usize = 12;
+const ENTRIES_AHEAD: usize = 6;
+/// A busy owner looks at its timers and idle lanes once in this many turns.
+const TURNS_PER_CHECK: u32 = 256;
+/// Control messages that one turn runs at most.
+const TASKS_PER_TURN: usize = 64;
+
+/// Where a finished batch goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Origin {
+    Line(LineId),
+    /// This owner's own guest.
+    Guest,
+}
+
+pub(crate) struct Owner {
+    pub(super) store: Store,
+    pub(super) inbox: Arc<Inbox>,
+    pub(super) switchboard: Switchboard<Box<Batch>, Task>,
+    pub(super) peers: Peers,
+    pub(super) upkeep: Upkeep,
+    pub(super) pace: Pace,
+    pub(super) completed: VecDeque<(ShardId, Box<Batch>)>,
+    arrived: Vec<(LineId, Box<Batch>)>,
+    seat: Lease,
+    turns: u32,
+}
+
+impl Owner {
+    pub(super) fn new(
+        engine: Arc<Engine>,
+        id: ShardId,
+        shard: Shard,
+        upkeep: UpkeepConfig,
+        cpu: Option<Cpu>,
+    ) -> Self {
+        let inbox = engine.route(id).inbox.clone();
+        let seat = engine.seats.take(engine.shard_count());
+        Self {
+            switchboard: Switchboard::new(inbox.clone()),
+            peers: Peers::new(&engine, id, Channel::for_lane(seat.number())),
+            upkeep: Upkeep::new(upkeep),
+            pace: Pace::new(cpu, engine.placement.may_spin),
+            completed: VecDeque::new(),
+            arrived: Vec::new(),
+            store: Store::new(engine, id, shard),
+            inbox,
+            seat,
+            turns: 0,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn engine(&self) -> &Arc<Engine> {
+        &self.store.engine
+    }
+
+    #[inline(always)]
+    pub(crate) fn id(&self) -> ShardId {
+        self.store.id
+    }
+
+    pub(crate) fn report(&mut self) -> ShardReport {
+        self.settle();
+        self.store.report()
+    }
+
+    /// Compacts the shard a step at a time, and then tells `done`.
+    pub(crate) fn compact(&mut self, done: oneshot::Sender<()>) {
+        self.upkeep.compact(&mut self.store.shard, done);
+    }
+
+    /// Reads a key of any shard without a hop. On a hit, `frame` may append a prefix to `out`, and
+    /// the value follows it. `None` means that only a request can tell, and `out` is unchanged.
+    #[inline(always)]
+    pub(crate) fn try_get(
+        &mut self,
+        key: Key<'_>,
+        out: &mut Vec<u8>,
+        frame: impl FnMut(Meta, &mut Vec<u8>),
+    ) -> Option<Option<Meta>> {
+        let shard = self.engine().shard_of(key.hash);
+        match self.engine().read(shard, self.seat.tally(shard), key, out, frame) {
+            Read::Hit(meta) => Some(Some(meta)),
+            Read::Expired if shard == self.id() => {
+                self.store.shard.find(key);
+                Some(None)
+            }
+            Read::Miss | Read::Expired => Some(None),
+            Read::Raced => None,
+        }
+    }
+
+    /// Starts loading what a write of `hash`, which this shard owns, looks at first.
+    #[inline(always)]
+    pub(crate) fn prefetch_for_write(&self, hash: KeyHash) {
+        self.store.shard.prefetch_for_write(hash);
+    }
+
+    /// Runs a request for this owner's shard at once, appending what it returns to `out`.
+    ///
+    /// `None` means that it would have to wait, and has done nothing: it must go in a batch.
+    #[inline]
+    pub(crate) fn try_execute(
+        &mut self,
+        request: &Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Option<Result<Outcome, Refusal>> {
+        Some(self.execute(request, out))
+    }
+
+    /// Runs a request for this owner's shard, blocking the owner if it must wait. It is for the
+    /// user's code on an owner, which has nowhere else to wait.
+    #[inline]
+    pub(crate) fn execute_waiting(
+        &mut self,
+        request: &Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, Refusal> {
+        self.execute(request, out)
+    }
+
+    #[inline]
+    fn execute(&mut self, request: &Request<'_>, out: &mut Vec<u8>) -> Result<Outcome, Refusal> {
+        if !request.action.is_keyed() || self.inbox.marks.is_marked(request.key.hash.bits()) {
+            self.settle();
+        }
+        self.store.execute(request, out)
+    }
+
+    /// Sends `batch` to the owner of `shard`, this one included, without waiting. It comes back
+    /// through [`Owner::take_completed`], unless the cache stops first.
+    pub(crate) fn submit(&mut self, shard: ShardId, mut batch: Box<Batch>) {
+        if shard == self.id() {
+            return self.accept(Origin::Guest, batch);
+        }
+        batch.sender_cpu = self.pace.cpu;
+        // The guest learns of a stopped cache from `Engine::is_stopping`.
+        let _ = self.peers.send(&self.store.engine, shard, batch);
+    }
+
+    /// The next batch that has come back, and the shard that ran it.
+    #[inline]
+    pub(crate) fn take_completed(&mut self) -> Option<(ShardId, Box<Batch>)> {
+        self.completed.pop_front()
+    }
+
+    /// The batches that this owner has under way to others.
+    pub(crate) fn lane_depth(&self) -> usize {
+        self.peers.depth()
+    }
+
+    /// Applies every posted write whose caller has returned.
+    pub(super) fn settle(&mut self) -> bool {
+        let (store, marks) = (&mut self.store, &self.inbox.marks);
+        self.switchboard.drain_posts(|posts| {
+            let mut far = posts.clone().map(|post| KeyHash::from_bits(post.hash));
+            let mut near = far.clone().skip(ENTRIES_AHEAD);
+            far.by_ref().take(BUCKETS_AHEAD).for_each(|hash| store.shard.prefetch_for_write(hash));
+            for post in posts {
+                far.next().into_iter().for_each(|hash| store.shard.prefetch_for_write(hash));
+                near.next().into_iter().for_each(|hash| store.shard.view().prefetch_entry(hash));
+                // The poster checked the sizes, which is all that could refuse it.
+                let _ = store.execute(&Posted::decode(post), &mut Vec::new());
+                marks.unmark(post.hash);
+            }
+        })
+    }
+
+    fn accept(&mut self, origin: Origin, mut batch: Box<Batch>) {
+        self.run(&mut batch);
+        self.finish(origin, batch);
+    }
+
+    /// Answers the requests of `batch` in order, as far as its reply limit.
+    fn run(&mut self, batch: &mut Batch) {
+        let first = batch.answered();
+        (first..first + BUCKETS_AHEAD)
+            .map_while(|index| batch.hash(index))
+            .for_each(|hash| self.prefetch_for_write(hash));
+        for index in first..batch.len() {
+            batch
+                .hash(index + BUCKETS_AHEAD)
+                .into_iter()
+                .for_each(|hash| self.prefetch_for_write(hash));
+            if let Some(hash) = batch.hash(index + ENTRIES_AHEAD) {
+                self.store.shard.view().prefetch_entry(hash);
+            }
+            let over_limit = batch.is_over_reply_limit();
+            if over_limit && !batch.atomic {
+                break;
+            }
+            batch.answer_next(|request, out| {
+                if over_limit && request.action.returns_bytes() {
+                    return Err(Refusal::RepliesTooLarge);
+                }
+                self.execute(request, out)
+            });
+        }
+    }
+
+    fn finish(&mut self, origin: Origin, mut batch: Box<Batch>) {
+        match (batch.future.take(), origin) {
+            (Some(future), _) => drop(future.send(batch)),
+            (None, Origin::Line(line)) => self.switchboard.reply(line, batch),
+            (None, Origin::Guest) => self.completed.push_back((self.id(), batch)),
+        }
+    }
+
+    /// Runs the next batch of each line. Returns whether there was any.
+    #[inline]
+    pub(super) fn serve_requests(&mut self) -> bool {
+        let mut arrived = std::mem::take(&mut self.arrived);
+        self.switchboard.take_requests(|line, batch| arrived.push((line, batch)));
+        let any = !arrived.is_empty();
+        for (line, batch) in arrived.drain(..) {
+            self.pace.note_waiter(batch.sender_cpu);
+            self.accept(Origin::Line(line), batch);
+        }
+        self.arrived = arrived;
+        any
+    }
+
+    pub(super) fn serve_tasks(&mut self) -> bool {
+        let mut served = 0;
+        while served < TASKS_PER_TURN
+            && let Some(task) = self.switchboard.message()
+        {
+            self.settle();
+            task(self);
+            served += 1;
+        }
+        served > 0
+    }
+
+    pub(super) fn check_timers(&mut self) {
+        self.upkeep.check_timers(&mut self.store.shard, Instant::now());
+    }
+
+    /// Does a bounded round of everything that is waiting. Returns whether there was anything.
+    pub(crate) fn turn(&mut self) -> bool {
+        self.turns = self.turns.wrapping_add(1);
+        if self.turns.is_multiple_of(TURNS_PER_CHECK) {
+            self.check_timers();
+            self.switchboard.retire_idle();
+        }
+        let mut worked = self.serve_requests();
+        if self.settle() {
+            self.pace.note_posts();
+            worked = true;
+        }
+        worked |= self.serve_tasks();
+        self.peers.collect(&mut self.completed);
+        worked | self.step_workers() | self.upkeep.step(&mut self.store.shard)
+    }
+}

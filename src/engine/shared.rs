@@ -1,0 +1,287 @@
+//! What every thread of a cache shares: the way to each shard, and the lock-free read.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use futures_channel::oneshot;
+
+use super::batch::Batch;
+use super::owner::Owner;
+use super::placement::Placement;
+use super::request::Refusal;
+use super::seats::{Seats, Tally};
+use crate::base::clock::Clock;
+use crate::base::time::Timestamp;
+use crate::error::{Error, Result};
+use crate::handoff::{self, Channel, Urgency};
+use crate::shard::{Database, Key, KeyHash, KeyHasher, Meta, Read, View};
+
+/// Lock-free attempts at one key before its owner is asked.
+const READ_ATTEMPTS: usize = 3;
+
+/// A control message: code to run on an owner.
+pub(crate) type Task = Box<dyn FnOnce(&mut Owner) + Send>;
+pub(super) type Inbox = handoff::Inbox<Box<Batch>, Task>;
+
+/// The number of a shard that exists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ShardId(pub(super) usize);
+
+impl ShardId {
+    #[inline(always)]
+    pub(crate) fn index(self) -> usize {
+        self.0
+    }
+}
+
+/// Inclusive limits, in bytes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    pub(crate) key_bytes: usize,
+    pub(crate) value_bytes: usize,
+}
+
+impl Limits {
+    #[inline]
+    pub(crate) fn check(&self, key_len: usize, value_len: usize) -> Result<(), Refusal> {
+        if key_len > self.key_bytes {
+            return Err(Refusal::KeyTooLarge { size: key_len });
+        }
+        if value_len > self.value_bytes {
+            return Err(Refusal::ValueTooLarge { size: value_len });
+        }
+        Ok(())
+    }
+}
+
+/// Reasons for callers to leave their shortcuts, as bits of one word that they check first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Detour(u32);
+
+impl Detour {
+    pub(super) const CLOSED: Self = Self(1);
+    pub(super) const FAILED: Self = Self(1 << 1);
+    pub(super) const ROUTED_READS: Self = Self(1 << 2);
+
+    const STOPPED: u32 = Self::CLOSED.0 | Self::FAILED.0;
+    const NO_LOCK_FREE_READS: u32 = Self::STOPPED | Self::ROUTED_READS.0;
+    /// Every other bit, present or future, makes writes wait for their owner.
+    const NO_POSTS: u32 = !Self::ROUTED_READS.0;
+}
+
+pub(super) struct Route {
+    pub(super) view: Arc<View>,
+    pub(super) inbox: Arc<Inbox>,
+}
+
+pub(crate) struct Engine {
+    /// Unique among the caches of this process.
+    pub(super) serial: u64,
+    pub(super) detours: AtomicU32,
+    pub(super) routes: Box<[Route]>,
+    pub(super) seats: Seats,
+    pub(crate) hasher: KeyHasher,
+    pub(crate) clock: Clock,
+    pub(crate) limits: Limits,
+    pub(crate) default_ttl: Option<Duration>,
+    pub(crate) counts_stats: bool,
+    pub(crate) placement: Placement,
+}
+
+impl Engine {
+    #[inline(always)]
+    pub(crate) fn key<'a>(&self, database: Database, bytes: &'a [u8]) -> Key<'a> {
+        self.hasher.key(database, bytes)
+    }
+
+    #[inline(always)]
+    pub(crate) fn shard_count(&self) -> usize {
+        self.routes.len()
+    }
+
+    pub(crate) fn shards(&self) -> impl Iterator<Item = ShardId> + use<> {
+        (0..self.shard_count()).map(ShardId)
+    }
+
+    pub(crate) fn shard(&self, number: usize) -> Result<ShardId> {
+        let shards = self.shard_count();
+        (number < shards)
+            .then_some(ShardId(number))
+            .ok_or(Error::NoSuchShard { shard: number, shards })
+    }
+
+    #[inline(always)]
+    pub(crate) fn shard_of(&self, hash: KeyHash) -> ShardId {
+        ShardId(hash.shard(self.shard_count()))
+    }
+
+    #[inline(always)]
+    pub(super) fn route(&self, shard: ShardId) -> &Route {
+        &self.routes[shard.0]
+    }
+
+    /// The deadline of an entry written now with no lifetime of its own.
+    #[inline]
+    pub(crate) fn default_deadline(&self) -> Timestamp {
+        self.default_ttl.map_or(Timestamp::NEVER, |ttl| self.clock.now().after(ttl))
+    }
+
+    #[inline(always)]
+    fn detours(&self) -> u32 {
+        // Acquire: whoever sees a detour lifted sees what made that safe.
+        self.detours.load(Ordering::Acquire)
+    }
+
+    pub(super) fn impose(&self, detour: Detour) {
+        // SeqCst: a caller that is told of this, by whatever means, cannot then miss it.
+        self.detours.fetch_or(detour.0, Ordering::SeqCst);
+    }
+
+    #[inline(always)]
+    pub(super) fn allows_posts(&self) -> bool {
+        self.detours() & Detour::NO_POSTS == 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn allows_lock_free_reads(&self) -> bool {
+        self.detours() & Detour::NO_LOCK_FREE_READS == 0
+    }
+
+    /// Whether the cache has been closed or has failed.
+    #[inline]
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.detours() & Detour::STOPPED != 0
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        self.detours() & Detour::FAILED.0 != 0
+    }
+
+    /// Tells every owner to finish.
+    pub(super) fn stop(&self, why: Detour) {
+        self.impose(why);
+        self.shards().for_each(|shard| self.wake(shard));
+    }
+
+    /// Ends the rest of the owner of `shard`, so that it and its guest look for work.
+    pub(crate) fn wake(&self, shard: ShardId) {
+        let _ = self.route(shard).inbox.bell.ring(Channel::GENERAL, Urgency::Now);
+    }
+
+    /// The error for a caller who finds an owner gone.
+    #[cold]
+    pub(crate) fn stopped(&self) -> Error {
+        // A panic drops lanes and senders as it unwinds, before it can be put on record.
+        let closed = self.detours() & Detour::STOPPED == Detour::CLOSED.0;
+        if closed { Error::Closed } else { Error::OwnerFailed }
+    }
+
+    #[cold]
+    pub(crate) fn error(&self, refusal: Refusal) -> Error {
+        match refusal {
+            Refusal::KeyTooLarge { size } => {
+                Error::KeyTooLarge { size, limit: self.limits.key_bytes }
+            }
+            Refusal::ValueTooLarge { size } => {
+                Error::ValueTooLarge { size, limit: self.limits.value_bytes }
+            }
+            Refusal::NotANumber => Error::NotAnInteger,
+            // Only the server sends atomic batches.
+            Refusal::Overflow | Refusal::RepliesTooLarge => Error::Overflow,
+            Refusal::Stopped => self.stopped(),
+        }
+    }
+
+    /// Runs `task` on an owner, from any thread, after every write that has returned by now.
+    pub(crate) fn send_task(
+        &self,
+        shard: ShardId,
+        task: impl FnOnce(&mut Owner) + Send + 'static,
+    ) -> Result<()> {
+        self.route(shard).inbox.send(Box::new(task)).map_err(|_| self.stopped())
+    }
+
+    /// Like [`Engine::send_task`], with a future for the result. The task is sent at once.
+    pub(crate) fn ask<T: Send + 'static>(
+        &self,
+        shard: ShardId,
+        task: impl FnOnce(&mut Owner) -> T + Send + 'static,
+    ) -> impl Future<Output = Result<T>> + Send {
+        self.ask_later(shard, |owner, answer| drop(answer.send(task(owner))))
+    }
+
+    /// Like [`Engine::ask`], for a task that keeps the sender and answers in its own time.
+    pub(crate) fn ask_later<T: Send + 'static>(
+        &self,
+        shard: ShardId,
+        task: impl FnOnce(&mut Owner, oneshot::Sender<T>) + Send + 'static,
+    ) -> impl Future<Output = Result<T>> + Send {
+        let (answer, answered) = oneshot::channel();
+        let sent = self.send_task(shard, |owner| task(owner, answer));
+        async move {
+            sent?;
+            answered.await.map_err(|_| self.stopped())
+        }
+    }
+
+    /// Starts loading the index bucket of `hash`, in whichever shard.
+    #[inline(always)]
+    pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
+        self.route(self.shard_of(hash)).view.prefetch_bucket(hash);
+    }
+
+    /// Starts loading the entry of `hash`. Best called a few keys after `prefetch_bucket`.
+    #[inline(always)]
+    pub(crate) fn prefetch_entry(&self, hash: KeyHash) {
+        self.route(self.shard_of(hash)).view.prefetch_entry(hash);
+    }
+
+    /// Reads `key` without its owner. [`Read::Raced`] means that the owner must be asked.
+    #[inline(always)]
+    pub(super) fn read(
+        &self,
+        shard: ShardId,
+        tally: &Tally,
+        key: Key<'_>,
+        out: &mut Vec<u8>,
+        mut frame: impl FnMut(Meta, &mut Vec<u8>),
+    ) -> Read {
+        let route = self.route(shard);
+        if !self.allows_lock_free_reads() || route.inbox.marks.is_marked(key.hash.bits()) {
+            return Read::Raced;
+        }
+        for _ in 0..READ_ATTEMPTS {
+            let mut collisions = 0;
+            let read = route.view.read(key, || self.clock.now(), &mut collisions, out, &mut frame);
+            let counter = match read {
+                Read::Hit(_) => &tally.hits,
+                Read::Miss | Read::Expired => &tally.misses,
+                Read::Raced => continue,
+            };
+            if self.counts_stats {
+                counter.add(1);
+                if collisions > 0 {
+                    tally.collisions.add(collisions);
+                }
+            }
+            return read;
+        }
+        Read::Raced
+    }
+
+    /// Like [`Engine::read`], but copies and counts nothing.
+    #[inline]
+    pub(crate) fn inspect(&self, key: Key<'_>) -> Read {
+        let route = self.route(self.shard_of(key.hash));
+        if !self.allows_lock_free_reads() || route.inbox.marks.is_marked(key.hash.bits()) {
+            return Read::Raced;
+        }
+        route.view.inspect(key, || self.clock.now())
+    }
+
+    /// Every thread's counts of its lock-free reads of `shard`.
+    pub(super) fn tallies(&self, shard: ShardId) -> impl Iterator<Item = &Tally> {
+        self.seats.tallies(shard)
+    }
+}

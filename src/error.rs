@@ -1,0 +1,93 @@
+//! The library's error type.
+
+use std::io;
+
+/// The result of a cache call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a cache call failed. A miss is not an error.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The cache was closed.
+    #[error("the cache is closed")]
+    Closed,
+
+    /// An owner thread panicked, which stops the whole cache.
+    #[error("an owner thread of the cache panicked; build a new cache")]
+    OwnerFailed,
+
+    /// The key is longer than [`Builder::max_key_size`](crate::Builder::max_key_size).
+    #[error("the key has {size} bytes, over the limit of {limit}")]
+    #[non_exhaustive]
+    KeyTooLarge {
+        /// The key's length in bytes.
+        size: usize,
+        /// The longest key allowed.
+        limit: usize,
+    },
+
+    /// The value is longer than [`Builder::max_value_size`](crate::Builder::max_value_size), or
+    /// than a shard's part of the budget can hold.
+    #[error("the value has {size} bytes, over the limit of {limit}")]
+    #[non_exhaustive]
+    ValueTooLarge {
+        /// The value's length in bytes.
+        size: usize,
+        /// The longest value allowed.
+        limit: usize,
+    },
+
+    /// An increment met a value that is not a decimal 64-bit integer.
+    #[error("the value is not a decimal 64-bit integer")]
+    NotAnInteger,
+
+    /// An increment's result does not fit 64 bits. The value is unchanged.
+    #[error("the increment would overflow a 64-bit integer")]
+    Overflow,
+
+    /// A [`Local`](crate::Local) was given a key that another shard owns.
+    #[error("the key belongs to shard {owner}; run this on that shard's owner")]
+    #[non_exhaustive]
+    WrongShard {
+        /// The shard that owns the key.
+        owner: usize,
+    },
+
+    /// There is no shard with this number.
+    #[error("there is no shard {shard}: the cache has {shards}")]
+    #[non_exhaustive]
+    NoSuchShard {
+        /// The number asked for.
+        shard: usize,
+        /// How many shards there are.
+        shards: usize,
+    },
+
+    /// A closure, worker or listener called the [`Cache`](crate::Cache) that is running it.
+    #[error(
+        "the cache was called from its own owner thread, which would wait for itself; use the `Local` instead"
+    )]
+    OnOwnerThread,
+
+    /// The builder's options cannot be met.
+    #[error("invalid configuration: {0}")]
+    Config(String),
+
+    /// The operating system refused something.
+    #[error("could not {action}: {source}")]
+    #[non_exhaustive]
+    Io {
+        /// What was being done, and to which path or address.
+        action: String,
+        /// The system's error.
+        source: io::Error,
+    },
+}
+
+impl Error {
+    /// For `map_err`. `action` completes the sentence "could not …".
+    pub(crate) fn io(action: impl Into<String>) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::Io { action: action.into(), source }
+    }
+}

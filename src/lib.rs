@@ -1,0 +1,42 @@
+//! A byte cache for Linux.
+//!
+//! Each shard is owned by one pinned thread, which alone changes its ring buffer and index. Other
+//! threads read without a lock, and hand their writes over through single-producer lanes.
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! let cache = rondel::Cache::builder().max_bytes(256 << 20).build()?;
+//! cache.set("user:7", "Ada")?;
+//! cache.set_with_ttl("token:7", [0xfe, 0xed], Duration::from_secs(60))?;
+//!
+//! let mut value = Vec::new();
+//! assert!(cache.get_into("user:7", &mut value)?);
+//! assert_eq!(value, b"Ada");
+//! cache.close()?;
+//! # Ok::<(), rondel::Error>(())
+//! ```
+//!
+//! Start at [`Cache`] and its [`Builder`]. [`AsyncCache`] is the same cache for async code, and
+//! [`Local`] one shard for code that runs on its owner.
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("Rondel runs on 64-bit Linux only");
+
+mod base;
+mod cache;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
+mod engine;
+mod error;
+mod handoff;
+#[cfg(feature = "server")]
+pub mod server;
+mod shard;
+mod storage;
+
+pub use base::clock::ManualClock;
+pub use cache::{AsyncCache, Builder, Cache, Keys, Local, Stats, Ttl, WorkerHandle};
+pub use error::{Error, Result};
+pub use shard::{Eviction, RemovalCause, Rotation};

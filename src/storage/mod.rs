@@ -1,0 +1,1 @@
+//! The log, snapshots, recovery and the file drivers.
