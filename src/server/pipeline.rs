@@ -1,0 +1,299 @@
+//! One connection's requests: run on the spot where possible, and answered in order.
+//!
+//! A session works in rounds. While [`Pipeline::has_room`], it adds requests and text. Whatever
+//! cannot run at once gathers in one batch for each shard, and everything after it is held back.
+//! [`Pipeline::send`] ends the round. As batches return through [`Pipeline::complete`],
+//! [`Pipeline::next`] gives out the replies, and the next round starts when there are none left.
+//!
+//! Requests for one shard take effect in order. Those for different shards may overtake each other.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use crate::engine::{Batch, Outcome, Owner, Refusal, Reply, Request, ShardId};
+use crate::shard::{Key, Meta};
+
+/// A round ends once this many replies are held back.
+const ROUND_REQUESTS: usize = 2048;
+/// A round ends once its batches and held replies have this many bytes.
+const ROUND_BYTES: usize = 512 << 10;
+/// A batch comes back unfinished once its replies have this many bytes.
+const BATCH_REPLY_BYTES: usize = 256 << 10;
+/// Between rounds, a connection keeps buffers up to this size.
+const BUFFER_BYTES_KEPT: usize = 16 << 10;
+/// Empty batches that an owner keeps for all its connections.
+const SPARE_BATCHES_MAX: usize = 64;
+
+thread_local! {
+    #[expect(clippy::vec_box, reason = "a batch travels in its box")]
+    static SPARE_BATCHES: RefCell<Vec<Box<Batch>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Where a reply will be found.
+enum Source {
+    /// It ran on the spot. Its bytes are in `Pipeline::returned`.
+    Here(Result<Outcome, Refusal>, Range<usize>),
+    Batch(ShardId),
+}
+
+struct Slot<T> {
+    tag: T,
+    source: Source,
+    /// The held text up to here goes out before this reply.
+    text_end: usize,
+}
+
+/// This round's dealings with one shard.
+#[derive(Default)]
+struct Leg {
+    used: bool,
+    /// `None` while the batch is away.
+    batch: Option<Box<Batch>>,
+    /// How many of its replies were given out.
+    taken: usize,
+}
+
+/// `T` is a tag that comes back with each reply, to say how it is to be written.
+pub(crate) struct Pipeline<T> {
+    slots: VecDeque<Slot<T>>,
+    text: Vec<u8>,
+    text_start: usize,
+    returned: Vec<u8>,
+    legs: Vec<Leg>,
+    used: Vec<ShardId>,
+    batched_bytes: usize,
+    /// The reply limit of each batch, if this round is atomic.
+    atomic: Option<usize>,
+    sent: bool,
+}
+
+impl<T> Default for Pipeline<T> {
+    fn default() -> Self {
+        Self {
+            slots: VecDeque::new(),
+            text: Vec::new(),
+            text_start: 0,
+            returned: Vec::new(),
+            legs: Vec::new(),
+            used: Vec::new(),
+            batched_bytes: 0,
+            atomic: None,
+            sent: false,
+        }
+    }
+}
+
+impl<T> Pipeline<T> {
+    /// Whether everything that was added has been given out. It holds once [`Pipeline::next`] has
+    /// returned `None` with no batch away.
+    #[inline]
+    pub(crate) fn is_idle(&self) -> bool {
+        self.slots.is_empty() && !self.sent
+    }
+
+    /// Whether this round takes more. Nothing may be added to a round that was sent.
+    #[inline]
+    pub(crate) fn has_room(&self) -> bool {
+        !self.sent
+            && (self.slots.is_empty()
+                || self.slots.len() < ROUND_REQUESTS
+                    && self.batched_bytes + self.text.len() + self.returned.len() < ROUND_BYTES)
+    }
+
+    /// The bytes of replies that wait behind an earlier one.
+    pub(crate) fn held_bytes(&self) -> usize {
+        self.text.len() + self.returned.len()
+    }
+
+    /// Where to write a reply that needs no request: `out`, unless something must go before it.
+    #[inline(always)]
+    pub(crate) fn output<'a>(&'a mut self, out: &'a mut Vec<u8>) -> &'a mut Vec<u8> {
+        if self.slots.is_empty() { out } else { &mut self.text }
+    }
+
+    /// Whether a request for `shard` may run ahead of this round's batches.
+    #[inline(always)]
+    fn may_overtake(&self, shard: ShardId) -> bool {
+        self.atomic.is_none() && !self.legs.get(shard.index()).is_some_and(|leg| leg.used)
+    }
+
+    /// [`Owner::try_get`] into [`Pipeline::output`]. On `None`, push a request instead.
+    #[inline(always)]
+    pub(crate) fn try_get(
+        &mut self,
+        owner: &mut Owner,
+        key: Key<'_>,
+        out: &mut Vec<u8>,
+        frame: impl FnMut(Meta, &mut Vec<u8>),
+    ) -> Option<Option<Meta>> {
+        if !self.may_overtake(owner.engine().shard_of(key.hash)) {
+            return None;
+        }
+        owner.try_get(key, self.output(out), frame)
+    }
+
+    /// Adds a request for its key's shard. If it ran and nothing goes before it, the reply is
+    /// returned, to be written straight to the connection's output.
+    #[inline(always)]
+    pub(crate) fn push(
+        &mut self,
+        owner: &mut Owner,
+        request: &Request<'_>,
+        tag: T,
+    ) -> Option<(T, Reply<'_>)> {
+        let shard = owner.engine().shard_of(request.key.hash);
+        self.push_to(owner, shard, request, tag)
+    }
+
+    /// Like [`Pipeline::push`], for a request that has no key.
+    #[inline(always)]
+    pub(crate) fn push_to(
+        &mut self,
+        owner: &mut Owner,
+        shard: ShardId,
+        request: &Request<'_>,
+        tag: T,
+    ) -> Option<(T, Reply<'_>)> {
+        debug_assert!(!self.sent);
+        if self.slots.is_empty() {
+            self.returned.clear();
+        }
+        let start = self.returned.len();
+        if shard == owner.id()
+            && self.may_overtake(shard)
+            && let Some(result) = owner.try_execute(request, &mut self.returned)
+        {
+            if self.slots.is_empty() {
+                return Some((tag, Reply { result, bytes: &self.returned }));
+            }
+            self.hold(tag, Source::Here(result, start..self.returned.len()));
+        } else {
+            self.push_batched(shard, request, tag);
+        }
+        None
+    }
+
+    /// Adds a request that travels in a batch even to this owner's shard, so that other
+    /// connections get their turn before it is answered.
+    pub(crate) fn push_batched(&mut self, shard: ShardId, request: &Request<'_>, tag: T) {
+        if self.legs.len() <= shard.index() {
+            self.legs.resize_with(shard.index() + 1, Leg::default);
+        }
+        let leg = &mut self.legs[shard.index()];
+        if !std::mem::replace(&mut leg.used, true) {
+            self.used.push(shard);
+        }
+        let spare = || SPARE_BATCHES.with_borrow_mut(Vec::pop).unwrap_or_default();
+        leg.batch.get_or_insert_with(spare).push(request);
+        self.batched_bytes += request.key.bytes.len() + request.value.len() + request.operand.len();
+        self.hold(tag, Source::Batch(shard));
+    }
+
+    /// Puts `tag` in line with an empty reply, for work that must wait for all that is before it.
+    pub(crate) fn push_marker(&mut self, tag: T) {
+        self.hold(tag, Source::Here(Ok(Outcome::default()), 0..0));
+    }
+
+    #[inline]
+    fn hold(&mut self, tag: T, source: Source) {
+        self.slots.push_back(Slot { tag, source, text_end: self.text.len() });
+    }
+
+    /// Makes each shard run its part of this round with nothing in between. The pipeline must be
+    /// idle. Once a shard's replies pass `reply_bytes`, it refuses the requests that return more.
+    pub(crate) fn begin_atomic(&mut self, reply_bytes: usize) {
+        debug_assert!(self.is_idle());
+        self.atomic = Some(reply_bytes);
+    }
+
+    /// Ends the round, if anything is held back. Its batches come back bearing `token`.
+    #[inline]
+    pub(crate) fn send(&mut self, owner: &mut Owner, token: u64) {
+        let atomic = self.atomic.take();
+        if self.sent || self.slots.is_empty() {
+            return;
+        }
+        self.sent = true;
+        // This owner's own batch runs inside `submit`, so the others are sent off before it.
+        if let Some(own) = self.used.iter().position(|&shard| shard == owner.id()) {
+            let last = self.used.len() - 1;
+            self.used.swap(own, last);
+        }
+        for &shard in &self.used {
+            if let Some(mut batch) = self.legs[shard.index()].batch.take() {
+                batch.token = token;
+                batch.atomic = atomic.is_some();
+                batch.reply_limit = Some(atomic.unwrap_or(BATCH_REPLY_BYTES));
+                owner.submit(shard, batch);
+            }
+        }
+    }
+
+    /// Takes back a batch that [`Owner::take_completed`] gave with this pipeline's token.
+    pub(crate) fn complete(&mut self, shard: ShardId, batch: Box<Batch>) {
+        if let Some(leg) = self.legs.get_mut(shard.index()) {
+            (leg.batch, leg.taken) = (Some(batch), 0);
+        }
+    }
+
+    /// Moves the held text that is due to `out`, and gives the reply that follows it, to be written
+    /// to `out` too. `None` means that the pipeline is idle, or waits for a batch.
+    ///
+    /// A caller whose output is full stops calling, and the rest of the round waits.
+    #[inline]
+    pub(crate) fn next(&mut self, owner: &mut Owner, out: &mut Vec<u8>) -> Option<(T, Reply<'_>)> {
+        if !self.sent {
+            self.returned.clear();
+            self.returned.shrink_to(BUFFER_BYTES_KEPT);
+            return None;
+        }
+        let Some(slot) = self.slots.front() else {
+            self.end_round(out);
+            return None;
+        };
+        if slot.text_end > self.text_start {
+            out.extend_from_slice(&self.text[self.text_start..slot.text_end]);
+            self.text_start = slot.text_end;
+        }
+        if let Source::Batch(shard) = slot.source {
+            let leg = &mut self.legs[shard.index()];
+            if leg.taken == leg.batch.as_ref()?.answered() {
+                let mut unfinished = leg.batch.take()?;
+                unfinished.discard_answered();
+                owner.submit(shard, unfinished);
+                return None;
+            }
+        }
+        let slot = self.slots.pop_front()?;
+        let reply = match slot.source {
+            Source::Here(result, bytes) => Reply { result, bytes: &self.returned[bytes] },
+            Source::Batch(shard) => {
+                let leg = &mut self.legs[shard.index()];
+                leg.taken += 1;
+                leg.batch.as_ref()?.reply(leg.taken - 1)?
+            }
+        };
+        Some((slot.tag, reply))
+    }
+
+    fn end_round(&mut self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.text[self.text_start..]);
+        for buffer in [&mut self.text, &mut self.returned] {
+            buffer.clear();
+            buffer.shrink_to(BUFFER_BYTES_KEPT);
+        }
+        self.slots.shrink_to(BUFFER_BYTES_KEPT / size_of::<Slot<T>>());
+        for shard in self.used.drain(..) {
+            if let Some(mut batch) = std::mem::take(&mut self.legs[shard.index()]).batch {
+                batch.clear();
+                SPARE_BATCHES.with_borrow_mut(|spare| {
+                    if spare.len() < SPARE_BATCHES_MAX {
+                        spare.push(batch);
+                    }
+                });
+            }
+        }
+        (self.text_start, self.batched_bytes, self.sent) = (0, 0, false);
+    }
+}
