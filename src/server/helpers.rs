@@ -1,0 +1,105 @@
+//! Threads for work that an owner must not do: calls that block, and long computations.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::task::Poll;
+use std::thread::JoinHandle;
+
+use crossbeam::channel::{Sender, unbounded};
+use futures_channel::oneshot;
+
+use crate::error::{Error, Result};
+
+/// Each kind of work has its own threads, so that a scrape never waits for a snapshot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Queue {
+    /// Questions to the owners, such as statistics.
+    Quick,
+    /// Compression and checksums.
+    Compute,
+    /// Snapshots and compaction.
+    Slow,
+}
+
+impl Queue {
+    const ALL: [Self; 3] = [Self::Quick, Self::Compute, Self::Slow];
+
+    pub(super) const fn threads(self) -> usize {
+        match self {
+            Self::Quick | Self::Slow => 1,
+            Self::Compute => 2,
+        }
+    }
+}
+
+/// `None` ends the thread that takes it.
+type Work = Option<Box<dyn FnOnce() + Send>>;
+
+/// The result of work on a helper thread, once there is one.
+pub(crate) struct Job<T>(oneshot::Receiver<T>);
+
+impl<T> Job<T> {
+    /// `Ready(None)` means that the work panicked, or that the server stopped before it ran.
+    pub(crate) fn poll(&mut self) -> Poll<Option<T>> {
+        match self.0.try_recv() {
+            Ok(None) => Poll::Pending,
+            ended => Poll::Ready(ended.ok().flatten()),
+        }
+    }
+}
+
+/// The queues have no bound of their own: a connection waits for its one job.
+pub(super) struct Helpers {
+    queues: Vec<Sender<Work>>,
+}
+
+impl Helpers {
+    /// Threads inherit their creator's CPUs, so this must not be called on an owner.
+    pub(super) fn start() -> Result<(Self, Vec<JoinHandle<()>>)> {
+        let (mut queues, mut threads) = (Vec::new(), Vec::new());
+        for queue in Queue::ALL {
+            let (sender, receiver) = unbounded::<Work>();
+            queues.push(sender);
+            for _ in 0..queue.threads() {
+                let receiver = receiver.clone();
+                let thread = std::thread::Builder::new().name("rondel-helper".into());
+                let thread = thread.spawn(move || {
+                    while let Ok(Some(work)) = receiver.recv() {
+                        // The panic hook has reported it, and the thread is needed for more.
+                        let _ = catch_unwind(AssertUnwindSafe(work));
+                    }
+                });
+                threads.push(thread.map_err(Error::io("start a helper thread"))?);
+            }
+        }
+        Ok((Self { queues }, threads))
+    }
+
+    /// Runs `work` unless its job has been dropped, and then calls `notify`, even after a panic.
+    pub(super) fn run<T: Send + 'static>(
+        &self,
+        queue: Queue,
+        work: impl FnOnce() -> T + Send + 'static,
+        notify: impl FnOnce() + Send + 'static,
+    ) -> Job<T> {
+        let (result, job) = oneshot::channel();
+        self.detach(queue, move || {
+            if !result.is_canceled() {
+                let _ = catch_unwind(AssertUnwindSafe(|| drop(result.send(work()))));
+                notify();
+            }
+        });
+        Job(job)
+    }
+
+    pub(super) fn detach(&self, queue: Queue, work: impl FnOnce() + Send + 'static) {
+        // Once the threads have ended the work is dropped, and its job says so.
+        let _ = self.queues[queue as usize].send(Some(Box::new(work)));
+    }
+
+    /// Ends each thread after the work that is queued.
+    pub(super) fn stop(&self) {
+        for queue in Queue::ALL {
+            (0..queue.threads()).for_each(|_| drop(self.queues[queue as usize].send(None)));
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! How other threads reach a core's connections. A sender wakes the core's owner afterwards.
+
+use std::net::TcpStream;
+
+use crossbeam::queue::SegQueue;
+
+use super::traffic::{Protocol, Seat};
+
+/// A connection's place in its core's tables. It is reused once the socket is closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Slot(pub(super) u32);
+
+impl Slot {
+    #[inline(always)]
+    pub(super) fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// Names one connection of a core, and none that takes its slot later.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Token {
+    pub(super) slot: Slot,
+    pub(super) generation: u32,
+}
+
+impl Token {
+    #[inline]
+    pub(super) fn bits(self) -> u64 {
+        u64::from(self.generation) << 32 | u64::from(self.slot.0)
+    }
+
+    #[inline]
+    pub(super) fn from_bits(bits: u64) -> Self {
+        Self { slot: Slot(bits as u32), generation: (bits >> 32) as u32 }
+    }
+}
+
+/// A connection on its way from the acceptor to a core.
+pub(super) struct Arrival {
+    pub(super) socket: TcpStream,
+    pub(super) protocol: Protocol,
+    pub(super) id: u64,
+    pub(super) seat: Seat,
+}
+
+pub(super) enum Letter {
+    Arrived(Arrival),
+    /// The connection's job has ended.
+    Resume(Token),
+}
+
+#[derive(Default)]
+pub(super) struct Mailbox(SegQueue<Letter>);
+
+impl Mailbox {
+    pub(super) fn deliver(&self, arrival: Arrival) {
+        self.0.push(Letter::Arrived(arrival));
+    }
+
+    pub(super) fn resume(&self, token: Token) {
+        self.0.push(Letter::Resume(token));
+    }
+
+    #[inline]
+    pub(super) fn take(&self) -> Option<Letter> {
+        // `pop` on an empty queue costs a fence, and this is called on every turn.
+        if self.is_empty() { None } else { self.0.pop() }
+    }
+
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}

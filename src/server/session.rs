@@ -1,0 +1,175 @@
+//! What a protocol implements: bytes in, bytes out, and no sockets.
+//!
+//! The connection layer calls [`Session::advance`] whenever something may have changed: bytes
+//! came, a batch or a job came back, or output drained. It keeps the input that was not consumed,
+//! sends the output, and bounds the memory and the time that both take.
+
+use std::sync::Arc;
+
+use super::helpers::{Job, Queue};
+use super::mailbox::Token;
+use super::state::State;
+use super::traffic::Verdict;
+use crate::Cache;
+use crate::engine::{Batch, Owner, ShardId};
+
+/// A session starts no further request once its output is this long. It returns [`Next::Again`].
+pub(crate) const OUTPUT_BYTES_PER_TURN: usize = 256 << 10;
+/// Emptied batches that a core keeps for reuse.
+const SPARE_BATCHES_MAX: usize = 128;
+
+/// One connection's side of a protocol.
+pub(crate) trait Session {
+    /// Scratch memory that the sessions of one core share, so that an idle one holds none.
+    type Workspace: Default;
+
+    /// The state of a new connection. `id` is unique within the server, and counts from 1.
+    fn open(id: u64) -> Self;
+
+    /// Runs the requests at the start of `input`, and appends their replies to `output`.
+    ///
+    /// `input` starts with whatever earlier calls did not consume, and may be empty. `output` may
+    /// already hold bytes, which must stay as they are. A call may come with nothing new.
+    fn advance(
+        &mut self,
+        context: &mut Context<'_>,
+        workspace: &mut Self::Workspace,
+        input: &[u8],
+        output: &mut Vec<u8>,
+    ) -> Progress;
+
+    /// Takes back a batch from [`Context::submit`]. A call to `advance` follows.
+    fn complete(&mut self, shard: ShardId, batch: Box<Batch>);
+
+    /// The memory that it holds between calls, batches under way included. It counts against the
+    /// server's bound on buffers. Called after every `advance`, so it must be cheap.
+    fn held_bytes(&self) -> usize;
+
+    /// Whether it has consumed part of a request, and needs the rest from the client.
+    fn is_mid_request(&self) -> bool {
+        false
+    }
+
+    /// Appends the error with which the server ends a connection.
+    fn dismiss(reason: Dismissal, output: &mut Vec<u8>);
+}
+
+/// What one call to [`Session::advance`] did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Progress {
+    /// How many bytes of the input it is done with.
+    pub(crate) consumed: usize,
+    pub(crate) next: Next,
+}
+
+/// What a session needs before it can go on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Next {
+    /// More input. Every whole request has its reply.
+    Read,
+    /// A batch or a job that is under way.
+    Wait,
+    /// Only another call, once other connections have had a turn and the output has room.
+    Again,
+    /// Nothing: send the output, and close.
+    Close,
+}
+
+/// Why the server ends a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Dismissal {
+    /// The connection limit is reached, or the process has no descriptor left.
+    TooManyConnections,
+    /// The bound on buffer memory is reached.
+    OutOfBuffers,
+    /// A request was begun and not finished in time, or replies were not read.
+    TooSlow,
+}
+
+impl Dismissal {
+    pub(crate) fn message(self) -> &'static str {
+        match self {
+            Self::TooManyConnections => "max number of clients reached",
+            Self::OutOfBuffers => "the server's connection buffers are full; try again",
+            Self::TooSlow => "the request did not arrive in time",
+        }
+    }
+}
+
+/// Emptied batches. They stay boxed because that is how they travel.
+#[derive(Default)]
+#[allow(clippy::vec_box)]
+pub(super) struct SpareBatches(Vec<Box<Batch>>);
+
+/// What a session may use while it runs.
+pub(crate) struct Context<'a> {
+    pub(crate) owner: &'a mut Owner,
+    /// The password, the addresses and the counters of the whole server.
+    pub(crate) server: &'a Arc<State>,
+    pub(super) cache: &'a Cache,
+    pub(super) token: Token,
+    pub(super) spare_batches: &'a mut SpareBatches,
+    /// The requests answered during this call, by [`Verdict`].
+    pub(super) answered: [u32; Verdict::ALL.len()],
+    /// The server is stopping, or still starting: connections close after their present request.
+    pub(super) closing: bool,
+    /// False while the real cache is still being opened. Only HTTP is served then.
+    pub(super) ready: bool,
+}
+
+impl Context<'_> {
+    /// Counts one answered request.
+    #[inline(always)]
+    pub(crate) fn count(&mut self, verdict: Verdict) {
+        self.answered[verdict as usize] += 1;
+    }
+
+    /// An empty batch.
+    #[inline]
+    pub(crate) fn batch(&mut self) -> Box<Batch> {
+        self.spare_batches.0.pop().unwrap_or_default()
+    }
+
+    /// Keeps `batch` for a later [`Context::batch`].
+    #[inline]
+    pub(crate) fn recycle(&mut self, mut batch: Box<Batch>) {
+        if self.spare_batches.0.len() < SPARE_BATCHES_MAX {
+            batch.clear();
+            self.spare_batches.0.push(batch);
+        }
+    }
+
+    /// Sends `batch` to any shard, overwriting its token. It comes back through
+    /// [`Session::complete`], unless the connection has gone by then.
+    #[inline]
+    pub(crate) fn submit(&mut self, shard: ShardId, mut batch: Box<Batch>) {
+        batch.token = self.token.bits();
+        self.owner.submit(shard, batch);
+    }
+
+    /// Runs `work` on a helper thread, where it may block. The session is advanced when it ends.
+    /// If the [`Job`] is dropped before the work starts, the work is skipped.
+    pub(crate) fn offload<T: Send + 'static>(
+        &mut self,
+        queue: Queue,
+        work: impl FnOnce(&Cache) -> T + Send + 'static,
+    ) -> Job<T> {
+        let (cache, server) = (self.cache.clone(), self.server.clone());
+        let (shard, token) = (self.owner.id(), self.token);
+        let engine = cache.engine.clone();
+        self.server.helpers.run(
+            queue,
+            move || work(&cache),
+            move || {
+                server.core(shard).mailbox.resume(token);
+                engine.wake(shard);
+            },
+        )
+    }
+
+    /// Runs `work` on a helper thread with nobody waiting. The caller bounds how many are queued.
+    pub(crate) fn detach(&mut self, queue: Queue, work: impl FnOnce(&Cache) + Send + 'static) {
+        let cache = self.cache.clone();
+        self.server.helpers.detach(queue, move || work(&cache));
+    }
+}

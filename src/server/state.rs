@@ -1,0 +1,83 @@
+//! What every thread of one serving server shares.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use crossbeam::utils::CachePadded;
+
+use super::helpers::Helpers;
+use super::mailbox::Mailbox;
+use super::password::Password;
+use super::traffic::{Count, Dismissals, Load, Protocol, Traffic};
+use crate::engine::ShardId;
+
+/// What was settled when the server was bound.
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub(crate) password: Option<Password>,
+    pub(crate) http_addr: Option<SocketAddr>,
+    pub(crate) resp_addr: Option<SocketAddr>,
+    pub(crate) max_connections: usize,
+    pub(crate) started: Instant,
+    pub(super) buffer_bytes: usize,
+    pub(super) client_timeout: Duration,
+    pub(super) tls: Option<Arc<rustls::ServerConfig>>,
+}
+
+/// The part of one core that other threads see.
+#[derive(Default)]
+pub(super) struct CoreState {
+    pub(super) traffic: [Traffic; Protocol::ALL.len()],
+    pub(super) buffer_bytes: Count,
+    pub(super) mailbox: CachePadded<Mailbox>,
+    pub(super) load: Load,
+}
+
+pub(crate) struct State {
+    pub(crate) settings: Settings,
+    pub(crate) dismissals: Dismissals,
+    pub(super) helpers: Arc<Helpers>,
+    pub(super) cores: Box<[CachePadded<CoreState>]>,
+    stopping: AtomicBool,
+}
+
+impl State {
+    pub(super) fn new(settings: Settings, helpers: Arc<Helpers>, cores: usize) -> Self {
+        Self {
+            settings,
+            dismissals: Dismissals::default(),
+            helpers,
+            cores: (0..cores).map(|_| CachePadded::default()).collect(),
+            stopping: AtomicBool::new(false),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn core(&self, shard: ShardId) -> &CoreState {
+        &self.cores[shard.index()]
+    }
+
+    /// One of a protocol's counters, summed over the cores.
+    pub(crate) fn total(&self, protocol: Protocol, count: impl Fn(&Traffic) -> &Count) -> u64 {
+        self.cores.iter().map(|core| count(&core.traffic[protocol as usize]).get()).sum()
+    }
+
+    /// The memory that connections hold now.
+    pub(crate) fn buffer_bytes(&self) -> u64 {
+        self.cores.iter().map(|core| core.buffer_bytes.get()).sum()
+    }
+
+    /// Tells the cores to finish. The caller then wakes them.
+    pub(super) fn stop(&self) {
+        // Release: a core that sees this also sees every connection delivered before it.
+        self.stopping.store(true, Ordering::Release);
+    }
+
+    #[inline]
+    pub(super) fn is_stopping(&self) -> bool {
+        // Acquire: pairs with `stop`.
+        self.stopping.load(Ordering::Acquire)
+    }
+}

@@ -1,0 +1,162 @@
+//! The server's counters. Each core writes its own, and a scrape adds them up.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::time::Duration;
+
+use super::session::Dismissal;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Protocol {
+    Http,
+    Resp,
+}
+
+impl Protocol {
+    pub(crate) const ALL: [Self; 2] = [Self::Http, Self::Resp];
+
+    pub(crate) fn name(self) -> &'static str {
+        ["http", "resp"][self as usize]
+    }
+}
+
+/// How a request ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    /// It was carried out. A miss is no error.
+    Ok,
+    /// It was malformed, unknown or over a limit.
+    ClientError,
+    /// It lacked the password.
+    Denied,
+    /// The server could not do it, as when the disk is full.
+    ServerError,
+}
+
+impl Verdict {
+    pub(crate) const ALL: [Self; 4] =
+        [Self::Ok, Self::ClientError, Self::Denied, Self::ServerError];
+
+    pub(crate) fn name(self) -> &'static str {
+        ["ok", "client_error", "denied", "server_error"][self as usize]
+    }
+}
+
+/// A number with one writer, which so needs no locked instruction.
+///
+/// Accesses are relaxed: a statistic publishes nothing else.
+#[derive(Debug, Default)]
+pub(crate) struct Count(AtomicU64);
+
+impl Count {
+    #[inline(always)]
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    #[inline(always)]
+    pub(super) fn set(&self, value: u64) {
+        self.0.store(value, Ordering::Relaxed);
+    }
+
+    #[inline(always)]
+    pub(super) fn add(&self, amount: u64) {
+        self.set(self.get().wrapping_add(amount));
+    }
+}
+
+/// Durations, in buckets whose bounds double from 8 µs to about 4 s.
+#[derive(Debug, Default)]
+pub(super) struct Latencies {
+    /// The last has no bound.
+    pub(super) buckets: [Count; Self::BOUNDS + 1],
+    pub(super) sum_ns: Count,
+}
+
+impl Latencies {
+    pub(super) const BOUNDS: usize = 20;
+    const FIRST_BOUND_NS: u64 = 8000;
+
+    pub(super) fn bound(bucket: usize) -> Option<Duration> {
+        (bucket < Self::BOUNDS).then(|| Duration::from_nanos(Self::FIRST_BOUND_NS << bucket))
+    }
+
+    #[inline]
+    pub(super) fn record(&self, latency: Duration, requests: u64) {
+        let nanos = latency.as_nanos() as u64;
+        let steps = nanos.saturating_sub(1) / Self::FIRST_BOUND_NS;
+        let bucket = (u64::BITS - steps.leading_zeros()) as usize;
+        self.buckets[bucket.min(Self::BOUNDS)].add(requests);
+        self.sum_ns.add(nanos.wrapping_mul(requests));
+    }
+}
+
+/// What one core has done for one protocol.
+#[derive(Debug, Default)]
+pub(crate) struct Traffic {
+    pub(crate) requests: [Count; Verdict::ALL.len()],
+    pub(crate) received_bytes: Count,
+    pub(crate) sent_bytes: Count,
+    /// Connections taken on since the start.
+    pub(crate) accepted: Count,
+    /// Connections open now.
+    pub(crate) open: Count,
+    pub(super) latencies: Latencies,
+}
+
+/// Connections that the server ended, by reason. Any thread may count one.
+#[derive(Debug, Default)]
+pub(crate) struct Dismissals([AtomicU64; 3]);
+
+impl Dismissals {
+    pub(super) fn count(&self, reason: Dismissal) {
+        // Relaxed: see `Count`.
+        self.0[reason as usize].fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(crate) fn get(&self, reason: Dismissal) -> u64 {
+        self.0[reason as usize].load(Ordering::Relaxed)
+    }
+}
+
+/// How many connections a core has been given and not yet closed.
+///
+/// Accesses are relaxed: only the acceptor adds, so a stale reading is at worst too high.
+#[derive(Debug, Default)]
+pub(super) struct Load(Arc<AtomicUsize>);
+
+/// One connection's part of a [`Load`], given back when it is dropped.
+pub(super) struct Seat(Arc<AtomicUsize>);
+
+impl Load {
+    pub(super) fn get(&self) -> usize {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn seat(&self) -> Seat {
+        self.0.fetch_add(1, Ordering::Relaxed);
+        Seat(self.0.clone())
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_latency_falls_in_the_first_bucket_whose_bound_holds_it() {
+        for bucket in 0..Latencies::BOUNDS {
+            let (latencies, bound) = (Latencies::default(), Latencies::bound(bucket).unwrap());
+            latencies.record(bound, 2);
+            latencies.record(bound + Duration::from_nanos(1), 3);
+            assert_eq!(latencies.buckets[bucket].get(), 2);
+            assert_eq!(latencies.buckets[bucket + 1].get(), 3);
+        }
+    }
+}
