@@ -1,6 +1,9 @@
 //! The library's error type.
 
 use std::io;
+use std::path::PathBuf;
+
+use crate::storage::RecoveryReport;
 
 /// The result of a cache call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -73,6 +76,49 @@ pub enum Error {
     /// The builder's options cannot be met.
     #[error("invalid configuration: {0}")]
     Config(String),
+
+    /// The call needs a [`Builder::data_dir`](crate::Builder::data_dir).
+    #[error("the cache has no data directory")]
+    NotPersistent,
+
+    /// The data directory cannot be written or read at present. A write that fails this way leaves
+    /// its key as it was, or missing. The cache keeps trying, and recovers by itself.
+    #[error("storage failure: {reason}")]
+    #[non_exhaustive]
+    Storage {
+        /// What failed, and on which path.
+        reason: String,
+    },
+
+    /// Another cache, in this process or another, is using the data directory.
+    #[error("the data directory {directory:?} is in use by another cache; stop that one first")]
+    #[non_exhaustive]
+    Locked {
+        /// The data directory.
+        directory: PathBuf,
+    },
+
+    /// [`Builder::strict_recovery`](crate::Builder::strict_recovery) met damage. No file was changed.
+    #[error(
+        "strict recovery refuses {} damaged place(s), the first in {}; restore a backup, or start without strict recovery to keep what is intact",
+        report.damaged,
+        report.damage.first().map(ToString::to_string).unwrap_or_default()
+    )]
+    #[non_exhaustive]
+    Damaged {
+        /// All that was found.
+        report: Box<RecoveryReport>,
+    },
+
+    /// A file is of another format or a newer version, or an import fails its checksum.
+    #[error("cannot use {file:?}: {problem}")]
+    #[non_exhaustive]
+    Format {
+        /// The file.
+        file: PathBuf,
+        /// What is wrong with it.
+        problem: String,
+    },
 
     /// The operating system refused something.
     #[error("could not {action}: {source}")]

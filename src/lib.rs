@@ -38,5 +38,7 @@ mod storage;
 
 pub use base::clock::ManualClock;
 pub use cache::{AsyncCache, Builder, Cache, Keys, Local, Stats, Ttl, WorkerHandle};
+pub use cache::{DiskStats, StorageStats};
 pub use error::{Error, Result};
 pub use shard::{Eviction, RemovalCause, Rotation};
+pub use storage::{Damage, DamageKind, Fsync, IoMode, Persistence, RecoveryReport};

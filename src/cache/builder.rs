@@ -13,6 +13,7 @@ use crate::shard::{
     Budget, Eviction, Hooks, KEY_BYTES_MAX, KeyHasher, RemovalCause, Rotation, SHARD_BYTES_MAX,
     SHARD_BYTES_MIN, VALUE_BYTES_MAX,
 };
+use crate::storage::StorageOptions;
 
 const SHARDS_MAX: usize = 1024;
 /// Unless the number of shards is given, it is lowered until each has this much of the budget and
@@ -55,6 +56,7 @@ pub struct Builder {
     upkeep: UpkeepConfig,
     stats: bool,
     route_reads: bool,
+    pub(super) storage: StorageOptions,
 }
 
 impl Default for Builder {
@@ -78,6 +80,7 @@ impl Default for Builder {
             },
             stats: true,
             route_reads: false,
+            storage: StorageOptions::default(),
         }
     }
 }
@@ -274,6 +277,7 @@ impl Builder {
         let require = |holds: bool, message: &dyn Fn() -> String| {
             if holds { Ok(()) } else { Err(Error::Config(message())) }
         };
+        require(self.storage.directory.is_none(), &|| "this build has no persistence".into())?;
         let cpus = self.cpus.clone().unwrap_or_else(Placement::usable_cpus);
         require(!cpus.is_empty(), &|| "the list of CPUs is empty".into())?;
         let shards = self.shards.unwrap_or_else(|| self.default_shards(cpus.len()));

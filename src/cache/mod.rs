@@ -4,9 +4,11 @@ mod asynchronous;
 mod batches;
 mod builder;
 mod calls;
+mod disk;
 mod handle;
 mod keys;
 mod local;
+mod persistence;
 mod stats;
 
 pub use asynchronous::AsyncCache;
@@ -15,4 +17,4 @@ pub use calls::Ttl;
 pub use handle::Cache;
 pub use keys::Keys;
 pub use local::{Local, WorkerHandle};
-pub use stats::Stats;
+pub use stats::{DiskStats, Stats, StorageStats};

@@ -1,6 +1,9 @@
 //! Statistics.
 
+use std::time::{Duration, SystemTime};
+
 use crate::engine::ShardReport;
+use crate::storage::{Fsync, IoMode, Persistence};
 
 /// Counters and sizes, of a whole cache or of one shard.
 ///
@@ -45,6 +48,88 @@ pub struct Stats {
     pub index_bytes: u64,
     /// The share of the ring's touched memory that holds nothing alive, from 0 to 1.
     pub fragmentation: f64,
+    /// The state of the data directory, if there is one.
+    pub storage: Option<StorageStats>,
+    /// The state of the disk tier, if there is one.
+    pub disk: Option<DiskStats>,
+}
+
+/// The state of a data directory. In one shard's statistics, `changes_since_save` and the `log_`
+/// fields are that shard's, and the rest are the whole cache's.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct StorageStats {
+    /// Which files are kept.
+    pub persistence: Persistence,
+    /// When the log is made durable.
+    pub fsync: Fsync,
+    /// The driver in use, which is never [`IoMode::Auto`].
+    pub io: IoMode,
+    /// The size of the snapshot and the log together.
+    pub file_bytes: u64,
+    /// Bytes appended to the log.
+    pub log_bytes_written: u64,
+    /// Those of them that are not durable yet.
+    pub log_bytes_pending: u64,
+    /// Times that the log was made durable.
+    pub log_syncs: u64,
+    /// Batches of writes that had to wait because the disk was behind.
+    pub log_stalls: u64,
+    /// Snapshots finished, including those that compacted the log.
+    pub snapshots: u64,
+    /// Whether a snapshot is being written.
+    pub snapshot_running: bool,
+    /// The instant that the newest snapshot shows.
+    pub last_save: Option<SystemTime>,
+    /// How long the last snapshot took.
+    pub last_save_duration: Option<Duration>,
+    /// Changes made since the last snapshot, or since the cache opened.
+    pub changes_since_save: u64,
+    /// File operations that failed.
+    pub errors: u64,
+    /// The last of those failures, even if it is over.
+    pub last_error: Option<String>,
+    /// Whether the directory is failing now.
+    pub failing: bool,
+}
+
+/// The state of a disk tier. In one shard's statistics, `segments`, `file_bytes`, `bytes_allowed`
+/// and the `segments_` counters are the whole cache's.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct DiskStats {
+    /// Keys on disk, which includes those that memory holds too.
+    pub keys: u64,
+    /// Bytes of the records that hold their current values.
+    pub data_bytes: u64,
+    /// Bytes of memory that their index takes.
+    pub index_bytes: u64,
+    /// The size of all files.
+    pub file_bytes: u64,
+    /// The budget for the files.
+    pub bytes_allowed: u64,
+    /// Segment files.
+    pub segments: u64,
+    /// Reads answered from memory.
+    pub memory_hits: u64,
+    /// Reads answered from disk. With `memory_hits`, they make up [`Stats::hits`].
+    pub hits: u64,
+    /// Records read from files.
+    pub reads: u64,
+    /// Those of them that were not in the page cache, and were waited for asynchronously.
+    pub async_reads: u64,
+    /// Values written.
+    pub writes: u64,
+    /// Removals written.
+    pub deletes: u64,
+    /// Entries dropped with their segments.
+    pub evictions: u64,
+    /// Records that failed their checksum when read, and became misses.
+    pub damaged: u64,
+    /// Segments dropped for the budget or for their age.
+    pub segments_dropped: u64,
+    /// Mostly dead segments whose live records were moved.
+    pub segments_rewritten: u64,
 }
 
 impl Stats {
@@ -78,6 +163,8 @@ impl Stats {
             bytes_allowed: sum(|report| report.usage.allowed_bytes),
             index_bytes: sum(|report| report.usage.index_bytes),
             fragmentation: wasted / reports.iter().map(ring_bytes).sum::<f64>().max(1.0),
+            storage: None,
+            disk: None,
         }
     }
 }

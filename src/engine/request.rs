@@ -160,6 +160,8 @@ pub(crate) enum Refusal {
     Overflow,
     /// An atomic batch has already passed its reply limit.
     RepliesTooLarge,
+    /// The disk is full or failing. [`Engine::error`](super::Engine::error) says how.
+    Storage,
     /// The shard's owner has stopped.
     Stopped,
 }

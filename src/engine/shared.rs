@@ -189,8 +189,14 @@ impl Engine {
             Refusal::NotANumber => Error::NotAnInteger,
             // Only the server sends atomic batches.
             Refusal::Overflow | Refusal::RepliesTooLarge => Error::Overflow,
+            Refusal::Storage => Error::Storage { reason: self.storage_fault().unwrap_or_default() },
             Refusal::Stopped => self.stopped(),
         }
+    }
+
+    /// Why the data directory is failing, if it is. It never waits for the disk or for an owner.
+    pub(crate) fn storage_fault(&self) -> Option<String> {
+        None
     }
 
     /// Runs `task` on an owner, from any thread, after every write that has returned by now.

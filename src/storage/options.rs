@@ -1,0 +1,122 @@
+//! What a user chooses about persistence and the disk tier.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use crate::error::Error;
+
+/// Which files a cache keeps in its data directory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Persistence {
+    /// Snapshots only. A crash loses every write since the last one.
+    Snapshot,
+    /// A log of every write. A snapshot is taken only to compact it, or on demand.
+    Aof,
+    /// The log, and snapshots at an interval and at close.
+    #[default]
+    Both,
+}
+
+/// When the log is made durable.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Fsync {
+    /// Before a write is acknowledged.
+    Always,
+    /// Within about a second of a write.
+    #[default]
+    EverySec,
+    /// Only after some megabytes of writes, on demand and at close.
+    No,
+}
+
+/// How files and sockets are driven.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum IoMode {
+    /// io_uring where the system allows it, and ordinary calls elsewhere.
+    #[default]
+    Auto,
+    /// io_uring, or an error at start.
+    Uring,
+    /// Ordinary system calls.
+    Portable,
+}
+
+/// Gives an option the names that flags and configuration files use.
+macro_rules! named {
+    ($option:ident, $what:literal, $($variant:ident = $name:literal),+) => {
+        impl $option {
+            pub(crate) const ALL: &[Self] = &[$(Self::$variant),+];
+
+            pub(crate) fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name),+
+                }
+            }
+        }
+
+        impl fmt::Display for $option {
+            fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+                formatter.pad(self.name())
+            }
+        }
+
+        impl FromStr for $option {
+            type Err = Error;
+
+            fn from_str(text: &str) -> Result<Self, Error> {
+                let known = Self::ALL.iter().find(|mode| mode.name().eq_ignore_ascii_case(text));
+                known.copied().ok_or_else(|| {
+                    let names = [$($name),+].join(", ");
+                    Error::Config(format!("{text:?} is not {}; use one of {names}", $what))
+                })
+            }
+        }
+    };
+}
+
+named!(Persistence, "a persistence mode", Snapshot = "snapshot", Aof = "aof", Both = "both");
+named!(Fsync, "an fsync mode", Always = "always", EverySec = "everysec", No = "no");
+named!(IoMode, "an I/O mode", Auto = "auto", Uring = "uring", Portable = "portable");
+
+/// The builder's storage options, not yet checked against each other.
+#[derive(Clone, Debug)]
+pub(crate) struct StorageOptions {
+    pub(crate) directory: Option<PathBuf>,
+    pub(crate) persistence: Persistence,
+    pub(crate) fsync: Fsync,
+    pub(crate) io: IoMode,
+    pub(crate) snapshot_interval: Option<Duration>,
+    pub(crate) log_slack_bytes: u64,
+    pub(crate) segment_bytes: u64,
+    pub(crate) strict: bool,
+    pub(crate) disk_bytes: Option<u64>,
+    pub(crate) disk_index_bytes: Option<usize>,
+    pub(crate) disk_max_age: Option<Duration>,
+    pub(crate) disk_min_age: Duration,
+    pub(crate) disk_compaction_interval: Duration,
+}
+
+impl Default for StorageOptions {
+    fn default() -> Self {
+        Self {
+            directory: None,
+            persistence: Persistence::default(),
+            fsync: Fsync::default(),
+            io: IoMode::default(),
+            snapshot_interval: Some(Duration::from_secs(300)),
+            log_slack_bytes: 32 << 20,
+            segment_bytes: 16 << 20,
+            strict: false,
+            disk_bytes: None,
+            disk_index_bytes: None,
+            disk_max_age: None,
+            disk_min_age: Duration::ZERO,
+            disk_compaction_interval: Duration::from_secs(60),
+        }
+    }
+}
