@@ -1,0 +1,14 @@
+//! The library, through its public interface.
+
+mod asynchronous;
+mod boundaries;
+mod expiry;
+mod handoff;
+mod keys;
+mod local;
+mod model;
+mod operations;
+mod owners;
+mod races;
+mod stats;
+mod support;
