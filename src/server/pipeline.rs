@@ -63,6 +63,8 @@ pub(crate) struct Pipeline<T> {
     legs: Vec<Leg>,
     used: Vec<ShardId>,
     batched_bytes: usize,
+    /// Of the replies in batches that have come back.
+    fetched_bytes: usize,
     /// The reply limit of each batch, if this round is atomic.
     atomic: Option<usize>,
     sent: bool,
@@ -78,6 +80,7 @@ impl<T> Default for Pipeline<T> {
             legs: Vec::new(),
             used: Vec::new(),
             batched_bytes: 0,
+            fetched_bytes: 0,
             atomic: None,
             sent: false,
         }
@@ -101,9 +104,10 @@ impl<T> Pipeline<T> {
                     && self.batched_bytes + self.text.len() + self.returned.len() < ROUND_BYTES)
     }
 
-    /// The bytes of replies that wait behind an earlier one.
+    /// The memory that this round holds, in its batches too.
     pub(crate) fn held_bytes(&self) -> usize {
-        self.text.len() + self.returned.len()
+        let slots = self.slots.len() * size_of::<Slot<T>>();
+        slots + self.text.len() + self.returned.len() + self.batched_bytes + self.fetched_bytes
     }
 
     /// Where to write a reply that needs no request: `out`, unless something must go before it.
@@ -233,6 +237,7 @@ impl<T> Pipeline<T> {
     /// Takes back a batch that [`Owner::take_completed`] gave with this pipeline's token.
     pub(crate) fn complete(&mut self, shard: ShardId, batch: Box<Batch>) {
         if let Some(leg) = self.legs.get_mut(shard.index()) {
+            self.fetched_bytes += batch.reply_bytes();
             (leg.batch, leg.taken) = (Some(batch), 0);
         }
     }
@@ -260,6 +265,7 @@ impl<T> Pipeline<T> {
             let leg = &mut self.legs[shard.index()];
             if leg.taken == leg.batch.as_ref()?.answered() {
                 let mut unfinished = leg.batch.take()?;
+                self.fetched_bytes -= unfinished.reply_bytes();
                 unfinished.discard_answered();
                 owner.submit(shard, unfinished);
                 return None;
@@ -285,7 +291,9 @@ impl<T> Pipeline<T> {
         }
         self.slots.shrink_to(BUFFER_BYTES_KEPT / size_of::<Slot<T>>());
         for shard in self.used.drain(..) {
-            if let Some(mut batch) = std::mem::take(&mut self.legs[shard.index()]).batch {
+            let batch = std::mem::take(&mut self.legs[shard.index()]).batch;
+            // Only a transaction makes a longer batch, and its room is not worth keeping.
+            if let Some(mut batch) = batch.filter(|batch| batch.len() <= ROUND_REQUESTS) {
                 batch.clear();
                 SPARE_BATCHES.with_borrow_mut(|spare| {
                     if spare.len() < SPARE_BATCHES_MAX {
@@ -294,6 +302,6 @@ impl<T> Pipeline<T> {
                 });
             }
         }
-        (self.text_start, self.batched_bytes, self.sent) = (0, 0, false);
+        (self.text_start, self.batched_bytes, self.fetched_bytes, self.sent) = (0, 0, 0, false);
     }
 }

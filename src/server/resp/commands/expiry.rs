@@ -1,0 +1,95 @@
+//! Reading and changing deadlines.
+
+use crate::base::time::Timestamp;
+use crate::engine::{Action, Engine};
+use crate::server::resp::arguments::Word;
+use crate::server::resp::call::Call;
+use crate::server::resp::fault::{Fault, Handled, quoted};
+use crate::server::resp::shape::Scale::{self, FromEpoch, FromNow};
+use crate::server::resp::shape::Shape;
+use crate::server::resp::shape::Unit::{Milliseconds, Seconds};
+
+/// A client's `time` on the cache's clock, or `None` if it overflows.
+pub(super) fn deadline(engine: &Engine, time: i64, scale: Scale) -> Option<Timestamp> {
+    let (FromNow(unit) | FromEpoch(unit)) = scale;
+    let millis = time.checked_mul(if unit == Seconds { 1000 } else { 1 })?;
+    let at = |millis: i64| Timestamp::from_millis(millis.max(0) as u64);
+    Some(match scale {
+        FromNow(_) => at(millis.checked_add(engine.clock.now().as_millis() as i64)?),
+        FromEpoch(_) => engine.clock.skew().off_wall(at(millis)),
+    })
+}
+
+/// The test of the old and new deadline that the options ask for. No deadline counts as the latest.
+fn condition(call: &Call) -> Handled<fn(Timestamp, Timestamp) -> bool> {
+    let [mut nx, mut xx, mut gt, mut lt] = [false; 4];
+    for option in call.arguments.from(3) {
+        match Word::new(option).as_bytes() {
+            b"nx" => nx = true,
+            b"xx" => xx = true,
+            b"gt" => gt = true,
+            b"lt" => lt = true,
+            _ => return Err(Fault::new(format_args!("Unsupported option {}", quoted(option)))),
+        }
+    }
+    let clash = |options| Fault::new(format!("{options} options at the same time are not compatible"));
+    Ok(match (nx, xx, gt, lt) {
+        (false, false, false, false) => |_, _| true,
+        (true, false, false, false) => |old, _| old.is_never(),
+        (true, ..) => return Err(clash("NX and XX, GT or LT")),
+        (_, _, true, true) => return Err(clash("GT and LT")),
+        (_, _, true, false) => |old, new| new > old,
+        (_, false, _, true) => |old, new| new < old,
+        (_, true, _, true) => |old, new| new < old && !old.is_never(),
+        (_, true, _, false) => |old, _| !old.is_never(),
+    })
+}
+
+fn change(call: &mut Call, scale: Scale) -> Handled {
+    let allowed = condition(call)?;
+    let deadline = deadline(call.engine(), call.integer(2)?, scale);
+    let deadline = deadline.ok_or_else(|| Fault::expire_time(call.command.name))?;
+    call.perform(Action::Expire { deadline, allowed, fetch: false }, &[], Shape::Applied)
+}
+
+pub(crate) fn expire(call: &mut Call) -> Handled {
+    change(call, FromNow(Seconds))
+}
+
+pub(crate) fn pexpire(call: &mut Call) -> Handled {
+    change(call, FromNow(Milliseconds))
+}
+
+pub(crate) fn expireat(call: &mut Call) -> Handled {
+    change(call, FromEpoch(Seconds))
+}
+
+pub(crate) fn pexpireat(call: &mut Call) -> Handled {
+    change(call, FromEpoch(Milliseconds))
+}
+
+pub(crate) fn persist(call: &mut Call) -> Handled {
+    let allowed = |old: Timestamp, _| !old.is_never();
+    let action = Action::Expire { deadline: Timestamp::NEVER, allowed, fetch: false };
+    call.perform(action, &[], Shape::Applied)
+}
+
+fn report(call: &mut Call, scale: Scale) -> Handled {
+    call.perform(Action::Inspect { touch: false }, &[], Shape::Deadline(scale))
+}
+
+pub(crate) fn ttl(call: &mut Call) -> Handled {
+    report(call, FromNow(Seconds))
+}
+
+pub(crate) fn pttl(call: &mut Call) -> Handled {
+    report(call, FromNow(Milliseconds))
+}
+
+pub(crate) fn expiretime(call: &mut Call) -> Handled {
+    report(call, FromEpoch(Seconds))
+}
+
+pub(crate) fn pexpiretime(call: &mut Call) -> Handled {
+    report(call, FromEpoch(Milliseconds))
+}

@@ -1,0 +1,11 @@
+//! The handlers. The table has checked the number of arguments before one is called.
+
+pub(super) mod catalog;
+pub(super) mod config;
+pub(super) mod connection;
+pub(super) mod expiry;
+pub(super) mod info;
+pub(super) mod keyspace;
+pub(super) mod persistence;
+pub(super) mod strings;
+pub(super) mod transaction;

@@ -1,0 +1,90 @@
+//! Snapshots and compaction, which helper threads wait for.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::info::unix_seconds;
+use crate::server::helpers::Queue;
+use crate::server::resp::arguments::Word;
+use crate::server::resp::call::Call;
+use crate::server::resp::fault::{Fault, Handled};
+use crate::server::resp::wire::OK;
+use crate::{Cache, Error};
+
+/// Whether a snapshot that no client waits for is queued or running. It keeps them to one.
+///
+/// Release and acquire: a client that sees it end also sees the snapshot's statistics.
+#[derive(Debug, Default)]
+pub(crate) struct BackgroundSave(AtomicBool);
+
+impl BackgroundSave {
+    fn try_begin(&self) -> bool {
+        !self.0.swap(true, Ordering::AcqRel)
+    }
+
+    fn end(&self) {
+        self.0.store(false, Ordering::Release);
+    }
+
+    pub(super) fn is_under_way(&self) -> bool {
+        self.0.load(Ordering::Acquire)
+    }
+}
+
+fn wait_for(call: &mut Call, work: fn(&Cache) -> crate::Result<()>) -> Handled {
+    call.errand(Queue::Slow, move |cache, reply| {
+        work(cache)?;
+        reply.raw(OK);
+        Ok(())
+    })
+}
+
+pub(crate) fn save(call: &mut Call) -> Handled {
+    wait_for(call, Cache::snapshot)
+}
+
+pub(crate) fn purge(call: &mut Call) -> Handled {
+    wait_for(call, Cache::compact)
+}
+
+/// `busy` is the error if one is under way, and `started` the reply otherwise.
+fn start_snapshot(call: &mut Call, started: &'static str, busy: &'static str) -> Handled {
+    let server = call.context.server.clone();
+    call.errand(Queue::Quick, move |cache, reply| {
+        cache.recovery_report().ok_or(Error::NotPersistent)?;
+        if !server.background_save.try_begin() {
+            return Err(Fault::new(busy));
+        }
+        let cache = cache.clone();
+        server.helpers.clone().detach(Queue::Slow, move || {
+            if let Err(error) = cache.snapshot() {
+                tracing::warn!(%error, "a background save failed");
+            }
+            server.background_save.end();
+        });
+        reply.status(started);
+        Ok(())
+    })
+}
+
+pub(crate) fn bgsave(call: &mut Call) -> Handled {
+    let option = Word::new(call.arguments.get(1).unwrap_or(b"schedule"));
+    if call.arguments.len() > 2 || option.as_bytes() != b"schedule" {
+        return Err(Fault::syntax());
+    }
+    start_snapshot(call, "Background saving started", "Background save already in progress")
+}
+
+/// A snapshot is how the log is compacted.
+pub(crate) fn bgrewriteaof(call: &mut Call) -> Handled {
+    let started = "Background append only file rewriting started";
+    start_snapshot(call, started, "Background append only file rewriting already in progress")
+}
+
+pub(crate) fn lastsave(call: &mut Call) -> Handled {
+    let server = call.context.server.clone();
+    call.errand(Queue::Quick, move |cache, reply| {
+        let saved = cache.stats()?.storage.and_then(|storage| storage.last_save);
+        reply.integer(unix_seconds(saved, &server));
+        Ok(())
+    })
+}

@@ -1,0 +1,212 @@
+//! Reading and writing values.
+
+use std::ops::Range;
+
+use super::expiry::deadline;
+use crate::base::time::Timestamp;
+use crate::engine::{Action, Condition, Expiry, Refusal, Request, add_integer, parse_integer};
+use crate::server::resp::arguments::Word;
+use crate::server::resp::call::Call;
+use crate::server::resp::fault::{Fault, Handled};
+use crate::server::resp::float;
+use crate::server::resp::shape::{Scale, Shape, Unit};
+
+pub(crate) fn get(call: &mut Call) -> Handled {
+    call.read(call.key(), true);
+    Ok(())
+}
+
+pub(crate) fn mget(call: &mut Call) -> Handled {
+    if call.is_beginning() {
+        let count = call.arguments.len() - 1;
+        call.reply().array(count);
+    }
+    call.each_key(|call, key, _, _| call.read(key, false))
+}
+
+/// What the options of `SET` and `GETEX` say about the deadline.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Lifetime {
+    Keep,
+    Persist,
+    Given(Scale),
+}
+
+/// An option may be repeated, but not contradicted.
+#[derive(Default)]
+struct Options<'a> {
+    must_exist: Option<bool>,
+    fetch: bool,
+    lifetime: Option<Lifetime>,
+    time: &'a [u8],
+}
+
+impl<'a> Options<'a> {
+    fn parse(mut words: impl Iterator<Item = &'a [u8]>, for_set: bool) -> Option<Self> {
+        fn agrees<T: Copy + PartialEq>(setting: &mut Option<T>, new: T) -> Option<()> {
+            (*setting.get_or_insert(new) == new).then_some(())
+        }
+        let mut options = Self::default();
+        while let Some(word) = words.next() {
+            let mut timed = |scale| {
+                options.time = words.next()?;
+                agrees(&mut options.lifetime, Lifetime::Given(scale))
+            };
+            match (Word::new(word).as_bytes(), for_set) {
+                (b"ex", _) => timed(Scale::FromNow(Unit::Seconds))?,
+                (b"px", _) => timed(Scale::FromNow(Unit::Milliseconds))?,
+                (b"exat", _) => timed(Scale::FromEpoch(Unit::Seconds))?,
+                (b"pxat", _) => timed(Scale::FromEpoch(Unit::Milliseconds))?,
+                (b"keepttl", true) => agrees(&mut options.lifetime, Lifetime::Keep)?,
+                (b"persist", false) => agrees(&mut options.lifetime, Lifetime::Persist)?,
+                (b"nx", true) => agrees(&mut options.must_exist, false)?,
+                (b"xx", true) => agrees(&mut options.must_exist, true)?,
+                (b"get", true) => options.fetch = true,
+                _ => return None,
+            }
+        }
+        Some(options)
+    }
+}
+
+/// The deadline of a write, whose time must be positive.
+fn positive_deadline(call: &Call, time: &[u8], scale: Scale) -> Handled<Timestamp> {
+    let time = parse_integer(time).ok_or_else(Fault::not_an_integer)?;
+    let deadline = deadline(call.engine(), time, scale).filter(|_| time > 0);
+    deadline.ok_or_else(|| Fault::expire_time(call.command.name))
+}
+
+pub(crate) fn set(call: &mut Call) -> Handled {
+    let value = call.arguments.at(2);
+    if call.arguments.len() == 3 {
+        return call.perform(Action::SET, value, Shape::Stored);
+    }
+    let options = Options::parse(call.arguments.from(3), true).ok_or_else(Fault::syntax)?;
+    let expiry = match options.lifetime {
+        Some(Lifetime::Given(scale)) => Expiry::At(positive_deadline(call, options.time, scale)?),
+        Some(_) => Expiry::Keep,
+        None => Expiry::Default,
+    };
+    let condition = match options.must_exist {
+        Some(true) => Condition::Present,
+        Some(false) => Condition::Absent,
+        None => Condition::Always,
+    };
+    let shape = if options.fetch { Shape::Value } else { Shape::Stored };
+    call.perform(Action::Set { expiry, condition, fetch: options.fetch }, value, shape)
+}
+
+fn set_for(call: &mut Call, unit: Unit) -> Handled {
+    let expiry = Expiry::At(positive_deadline(call, call.arguments.at(2), Scale::FromNow(unit))?);
+    call.perform(Action::set(expiry, Condition::Always), call.arguments.at(3), Shape::Stored)
+}
+
+pub(crate) fn setex(call: &mut Call) -> Handled {
+    set_for(call, Unit::Seconds)
+}
+
+pub(crate) fn psetex(call: &mut Call) -> Handled {
+    set_for(call, Unit::Milliseconds)
+}
+
+pub(crate) fn setnx(call: &mut Call) -> Handled {
+    let action = Action::set(Expiry::Default, Condition::Absent);
+    call.perform(action, call.arguments.at(2), Shape::Applied)
+}
+
+pub(crate) fn getset(call: &mut Call) -> Handled {
+    let action = Action::Set { expiry: Expiry::Default, condition: Condition::Always, fetch: true };
+    call.perform(action, call.arguments.at(2), Shape::Value)
+}
+
+pub(crate) fn getdel(call: &mut Call) -> Handled {
+    call.perform(Action::Remove { condition: Condition::Always, fetch: true }, &[], Shape::Value)
+}
+
+pub(crate) fn getex(call: &mut Call) -> Handled {
+    let options = Options::parse(call.arguments.from(2), false).ok_or_else(Fault::syntax)?;
+    let deadline = match options.lifetime {
+        Some(Lifetime::Given(scale)) => positive_deadline(call, options.time, scale),
+        Some(_) => Ok(Timestamp::NEVER),
+        None => return get(call),
+    };
+    let Ok(deadline) = deadline else {
+        let shape = Shape::BadTime { is_integer: parse_integer(options.time).is_some() };
+        return call.perform(Action::Inspect { touch: false }, &[], shape);
+    };
+    let action = Action::Expire { deadline, allowed: |old, new| old != new, fetch: true };
+    call.perform(action, &[], Shape::Value)
+}
+
+pub(crate) fn mset(call: &mut Call) -> Handled {
+    let arguments = call.arguments;
+    if arguments.len().is_multiple_of(2) {
+        return Err(Fault::arity("mset"));
+    }
+    if call.is_beginning() {
+        // One pair over a limit must not leave the others written.
+        for index in (1..arguments.len()).step_by(2) {
+            let (key, value) = (arguments.at(index), arguments.at(index + 1));
+            let checked = call.engine().limits.check(key.len(), value.len());
+            checked.map_err(|refusal| Fault::refused(call.engine(), refusal))?;
+        }
+    }
+    call.each_key(|call, key, index, last| {
+        let request = Request::new(Action::SET, key).with_value(arguments.at(index + 1));
+        call.send_keyed(&request, Shape::AllDone, last);
+    })
+}
+
+pub(crate) fn append(call: &mut Call) -> Handled {
+    fn join(current: Option<&[u8]>, suffix: &[u8], out: &mut Vec<u8>) -> Result<(), Refusal> {
+        out.extend_from_slice(current.unwrap_or_default());
+        out.extend_from_slice(suffix);
+        Ok(())
+    }
+    call.perform(Action::Modify { modifier: join, fetch: false }, call.arguments.at(2), Shape::Sum)
+}
+
+pub(crate) fn strlen(call: &mut Call) -> Handled {
+    call.perform(Action::Inspect { touch: false }, &[], Shape::Length)
+}
+
+/// Both ends are inclusive, and count from the end if negative.
+fn inclusive_range(start: i64, end: i64, len: usize) -> Range<usize> {
+    if end < start && start < 0 {
+        return 0..0;
+    }
+    let offset = |at: i64| if at < 0 { (at + len as i64).max(0) } else { at } as usize;
+    let end = (offset(end) + 1).min(len);
+    offset(start).min(end)..end
+}
+
+pub(crate) fn getrange(call: &mut Call) -> Handled {
+    let (start, end) = (call.integer(2)?, call.integer(3)?);
+    call.perform(Action::GetRange { start, end, range: inclusive_range }, &[], Shape::Bytes)
+}
+
+fn add(call: &mut Call, step: i64) -> Handled {
+    let action = Action::Modify { modifier: add_integer, fetch: true };
+    call.perform(action, &step.to_ne_bytes(), Shape::Integer)
+}
+
+pub(crate) fn incr(call: &mut Call) -> Handled {
+    add(call, 1)
+}
+
+pub(crate) fn decr(call: &mut Call) -> Handled {
+    add(call, -1)
+}
+
+pub(crate) fn incrby(call: &mut Call) -> Handled {
+    add(call, call.integer(2)?)
+}
+
+pub(crate) fn decrby(call: &mut Call) -> Handled {
+    add(call, call.integer(2)?.checked_neg().ok_or_else(|| Fault::new("decrement would overflow"))?)
+}
+
+pub(crate) fn incrbyfloat(call: &mut Call) -> Handled {
+    let action = Action::Modify { modifier: float::add, fetch: true };
+    call.perform(action, call.arguments.at(2), Shape::Float)
+}

@@ -1,0 +1,192 @@
+//! A connection's loop: which commands may run, and when.
+
+use super::arguments::Arguments;
+use super::call::{Call, Flow};
+use super::commands::transaction;
+use super::conversation::Conversation;
+use super::fault::Fault;
+use super::limits::{FrameLimits, UNAUTHENTICATED_COMMANDS_MAX};
+use super::parser::{Content, Excess};
+use super::table::{self, Flags};
+use super::window::{Parsed, Window};
+use super::wire::{Dialect, Writer};
+use crate::engine::{Batch, Refusal, ShardId};
+use crate::server::session::{Context, Dismissal, Next, Progress, Session};
+use crate::server::traffic::Verdict;
+
+/// Other connections get a turn once this much input is consumed.
+const INPUT_BYTES_PER_TURN: usize = 256 << 10;
+
+pub(crate) struct RespSession {
+    window: Window,
+    conversation: Conversation,
+}
+
+impl Session for RespSession {
+    type Workspace = ();
+
+    fn open(id: u64) -> Self {
+        Self { window: Window::default(), conversation: Conversation::new(id) }
+    }
+
+    fn advance(
+        &mut self,
+        context: &mut Context<'_>,
+        (): &mut (),
+        input: &[u8],
+        output: &mut Vec<u8>,
+    ) -> Progress {
+        let (mut rest, mut starved) = (input, false);
+        let next = loop {
+            if let Some(next) = self.conversation.deliver(context, output) {
+                break next;
+            }
+            if self.conversation.ended {
+                break Next::Close;
+            }
+            if starved {
+                break Next::Read;
+            }
+            if input.len() - rest.len() >= INPUT_BYTES_PER_TURN {
+                break Next::Again;
+            }
+            starved = self.run_round(context, &mut rest, output);
+            self.conversation.pipeline.send(context.owner, context.token.bits());
+        };
+        Progress { consumed: input.len() - rest.len(), next }
+    }
+
+    fn complete(&mut self, shard: ShardId, batch: Box<Batch>) {
+        self.conversation.pipeline.complete(shard, batch);
+    }
+
+    fn held_bytes(&self) -> usize {
+        self.window.held_bytes() + self.conversation.held_bytes()
+    }
+
+    fn is_mid_request(&self) -> bool {
+        self.window.is_skipping()
+    }
+
+    fn dismiss(reason: Dismissal, output: &mut Vec<u8>) {
+        Writer { out: output, dialect: Dialect::default() }.error(Fault::internal(reason.message()));
+    }
+}
+
+impl RespSession {
+    /// Starts as many commands as one round takes. Returns whether it ran out of whole ones.
+    fn run_round(&mut self, context: &mut Context<'_>, input: &mut &[u8], out: &mut Vec<u8>) -> bool {
+        let Self { window, conversation } = self;
+        let stop_at = input.len().saturating_sub(INPUT_BYTES_PER_TURN);
+        while conversation.has_room(out) {
+            if window.is_empty() {
+                if stop_at > 0 && input.len() <= stop_at {
+                    break;
+                }
+                let limits = match conversation.is_trusted(context) {
+                    true => FrameLimits::of(context.owner.engine().limits),
+                    false => FrameLimits::UNAUTHENTICATED,
+                };
+                let database = conversation.client.database;
+                if let Err(broken) = window.fill(context.owner, database, &limits, input) {
+                    let fault = Fault::new(format_args!("Protocol error: {broken}"));
+                    conversation.fail(context, fault, out);
+                    conversation.ended = true;
+                }
+            }
+            let Some((parsed, arguments)) = window.front(context.owner, input) else { return true };
+            let flow = dispatch(context, conversation, parsed, arguments, out);
+            if flow != Flow::Repeat {
+                *input = &input[parsed.frame.len..];
+                window.pop();
+            }
+            if flow != Flow::Continue {
+                break;
+            }
+        }
+        false
+    }
+}
+
+#[inline(always)]
+fn dispatch(
+    context: &mut Context<'_>,
+    conversation: &mut Conversation,
+    parsed: &Parsed,
+    arguments: Arguments<'_>,
+    out: &mut Vec<u8>,
+) -> Flow {
+    let usual = matches!(parsed.frame.content, Content::Command { inline: false, .. })
+        && conversation.is_trusted(context);
+    if !(usual && parsed.command.is_some())
+        && let Err(fault) = screen(context, conversation, parsed, arguments)
+    {
+        return reject(context, conversation, arguments, fault, out);
+    }
+    let Some(command) = parsed.command else { return Flow::Continue };
+    let queued = conversation.client.transaction.is_some() && !command.flags.has(Flags::UNQUEUED);
+    let handler = if queued { transaction::enqueue } else { command.handler };
+    Call::new(context, conversation, out, command, arguments, parsed.hash).run(handler)
+}
+
+/// Checks a frame that is not simply a valid command from a trusted client.
+fn screen(
+    context: &Context<'_>,
+    conversation: &mut Conversation,
+    parsed: &Parsed,
+    arguments: Arguments<'_>,
+) -> Result<(), Fault> {
+    let engine = context.owner.engine();
+    match parsed.frame.content {
+        Content::Nothing => return Ok(()),
+        Content::Oversized(Excess::Argument { size }) => {
+            return Err(Fault::refused(engine, Refusal::ValueTooLarge { size }));
+        }
+        Content::Oversized(Excess::Command) => {
+            let limit = FrameLimits::of(engine.limits).command_bytes;
+            return Err(Fault::new(format_args!("the command is over the limit of {limit} bytes")));
+        }
+        Content::Command { inline: true, .. } if is_http(arguments, parsed.command.is_some()) => {
+            conversation.ended = true;
+            return Err(Fault::new("Protocol error: this port speaks the Redis protocol, not HTTP"));
+        }
+        Content::Command { .. } => {}
+    }
+    let trusted = conversation.is_trusted(context);
+    conversation.unauthenticated_commands += u32::from(!trusted);
+    if conversation.unauthenticated_commands > UNAUTHENTICATED_COMMANDS_MAX {
+        conversation.ended = true;
+        return Err(Fault::coded(Verdict::Denied, "NOAUTH Too many commands before authentication."));
+    }
+    match parsed.command {
+        None => Err(table::explain(arguments)),
+        Some(command) if trusted || command.flags.has(Flags::NO_AUTH) => Ok(()),
+        Some(_) => Err(Fault::coded(Verdict::Denied, "NOAUTH Authentication required.")),
+    }
+}
+
+/// Whether an inline command is a line of an HTTP request. A web page can make a browser send one
+/// to this port, with commands in its body.
+fn is_http(words: Arguments<'_>, is_command: bool) -> bool {
+    let starts_with = |word: &[u8], prefix: &[u8]| {
+        word.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+    };
+    let has_target = !is_command || words.at(1).starts_with(b"/");
+    (has_target && words.len() >= 3 && starts_with(words.at(words.len() - 1), b"HTTP/"))
+        || words.at(0).eq_ignore_ascii_case(b"POST")
+        || starts_with(words.at(0), b"Host:")
+}
+
+/// Answers a command that may not run, which also spoils a transaction.
+#[cold]
+fn reject(
+    context: &mut Context<'_>,
+    conversation: &mut Conversation,
+    arguments: Arguments<'_>,
+    fault: Fault,
+    out: &mut Vec<u8>,
+) -> Flow {
+    let fault = transaction::spoil(&mut conversation.client, arguments, fault);
+    conversation.fail(context, fault, out);
+    if conversation.ended { Flow::Drain } else { Flow::Continue }
+}
