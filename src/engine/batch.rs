@@ -111,6 +111,11 @@ impl Batch {
         self.request_bytes.len()
     }
 
+    #[inline]
+    pub(crate) fn reply_bytes(&self) -> usize {
+        self.reply_bytes.len()
+    }
+
     /// How many requests, from the first, have a reply.
     #[inline]
     pub(crate) fn answered(&self) -> usize {

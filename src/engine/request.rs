@@ -69,6 +69,10 @@ pub(crate) enum Action {
 impl Action {
     pub(crate) const SET: Self = Self::set(Expiry::Default, Condition::Always);
     pub(crate) const REMOVE: Self = Self::Remove { condition: Condition::Always, fetch: false };
+    /// The count of a scan that goes through the whole shard, however long that takes.
+    pub(crate) const SCAN_ALL: u32 = u32::MAX;
+    /// Any scan stops early once it has returned more than this.
+    pub(crate) const SCAN_BYTES_MAX: usize = 64 << 20;
 
     pub(crate) const fn set(expiry: Expiry, condition: Condition) -> Self {
         Self::Set { expiry, condition, fetch: false }

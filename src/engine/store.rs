@@ -12,6 +12,8 @@ use crate::shard::{Census, Database, Found, HashCursor, Key, Meta, RemovalCause,
 const SCRATCH_BYTES_KEPT: usize = 128 << 10;
 /// Bounds the time of one scan step, whatever count was asked for.
 const SCAN_COUNT_MAX: u32 = 4096;
+/// A scan looks at no more than this many times the count that was asked for.
+const SCAN_STEPS_MAX: u32 = 64;
 /// About how many keys an index bucket holds.
 const KEYS_PER_BUCKET: u32 = 6;
 
@@ -159,12 +161,26 @@ impl Store {
                 HashCursor::END.bits()
             }
             Action::Scan { cursor, count, matches } => {
-                let buckets = count.clamp(1, SCAN_COUNT_MAX).div_ceil(KEYS_PER_BUCKET) as usize;
-                let next = self.shard.scan(cursor, buckets, |entry| {
-                    if entry.database() == database && matches(request.operand, entry.key()) {
-                        Reply::append_key(entry.key(), out);
+                let step = count.clamp(1, SCAN_COUNT_MAX);
+                let buckets = step.div_ceil(KEYS_PER_BUCKET) as usize;
+                // A database may have few of the shard's keys, so it takes several steps to meet
+                // `count` of them.
+                let steps = match count {
+                    Action::SCAN_ALL => u32::MAX,
+                    _ => (SCAN_COUNT_MAX / step).min(SCAN_STEPS_MAX),
+                };
+                let (mut next, mut seen, full) = (cursor, 0, out.len() + Action::SCAN_BYTES_MAX);
+                for _ in 0..steps {
+                    next = self.shard.scan(next, buckets, |entry| {
+                        seen += u32::from(entry.database() == database);
+                        if entry.database() == database && matches(request.operand, entry.key()) {
+                            Reply::append_key(entry.key(), out);
+                        }
+                    });
+                    if next == HashCursor::END || seen >= count || out.len() > full {
+                        break;
                     }
-                });
+                }
                 next.bits()
             }
             _ => 0,

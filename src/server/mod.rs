@@ -3,6 +3,8 @@
 mod helpers;
 mod mailbox;
 mod password;
+mod pipeline;
+mod resp;
 mod session;
 mod state;
 mod traffic;

@@ -3,13 +3,14 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam::utils::CachePadded;
 
 use super::helpers::Helpers;
 use super::mailbox::Mailbox;
 use super::password::Password;
+use super::resp::BackgroundSave;
 use super::traffic::{Count, Dismissals, Load, Protocol, Traffic};
 use crate::engine::ShardId;
 
@@ -38,6 +39,8 @@ pub(super) struct CoreState {
 pub(crate) struct State {
     pub(crate) settings: Settings,
     pub(crate) dismissals: Dismissals,
+    pub(super) start_time: SystemTime,
+    pub(super) background_save: BackgroundSave,
     pub(super) helpers: Arc<Helpers>,
     pub(super) cores: Box<[CachePadded<CoreState>]>,
     stopping: AtomicBool,
@@ -48,6 +51,8 @@ impl State {
         Self {
             settings,
             dismissals: Dismissals::default(),
+            start_time: SystemTime::now(),
+            background_save: BackgroundSave::default(),
             helpers,
             cores: (0..cores).map(|_| CachePadded::default()).collect(),
             stopping: AtomicBool::new(false),

@@ -131,9 +131,11 @@ impl Conversation {
     /// Sends the next step of a `KEYS`, if there is one under way.
     fn continue_search(&mut self, context: &mut Context<'_>) -> Option<()> {
         let pattern = self.search.take()?;
-        let tag = |shard, last| Tag { shape: Shape::Keys(shard), dialect: self.client.dialect, last };
+        let tag =
+            |shard, last| Tag { shape: Shape::Keys(shard), dialect: self.client.dialect, last };
         if let Some(Cursor { shard, place }) = self.replies.listing.next.take() {
-            let action = Action::Scan { cursor: place, count: KEYS_PER_STEP, matches: glob::matches };
+            let action =
+                Action::Scan { cursor: place, count: KEYS_PER_STEP, matches: glob::matches };
             let key = Key { database: self.client.database, ..Key::default() };
             let request = Request::new(action, key).with_operand(&pattern);
             self.pipeline.push_batched(shard, &request, tag(shard, false));

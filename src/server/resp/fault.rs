@@ -90,7 +90,9 @@ impl Fault {
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         match error {
-            Error::NotPersistent => Self::new("persistence is off: start the server with --data-dir"),
+            Error::NotPersistent => {
+                Self::new("persistence is off: start the server with --data-dir")
+            }
             error => Self::internal(error),
         }
     }

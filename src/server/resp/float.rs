@@ -36,7 +36,8 @@ fn fixed_point(text: &str) -> Option<i128> {
     let unsigned = mantissa.trim_start_matches(['+', '-']);
     let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
     // One digit more than is kept, to round by.
-    let digits = whole.len() as i64 + i64::from(exponent.parse::<i16>().ok()?) + DECIMALS as i64 + 1;
+    let digits =
+        whole.len() as i64 + i64::from(exponent.parse::<i16>().ok()?) + DECIMALS as i64 + 1;
     let padded = whole.chars().chain(fraction.chars()).chain(std::iter::repeat('0'));
     let tenths = padded.take(digits.max(0) as usize).try_fold(0i128, |number, digit| {
         number.checked_mul(10)?.checked_add(digit.to_digit(10)?.into())

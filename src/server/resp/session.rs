@@ -69,13 +69,19 @@ impl Session for RespSession {
     }
 
     fn dismiss(reason: Dismissal, output: &mut Vec<u8>) {
-        Writer { out: output, dialect: Dialect::default() }.error(Fault::internal(reason.message()));
+        Writer { out: output, dialect: Dialect::default() }
+            .error(Fault::internal(reason.message()));
     }
 }
 
 impl RespSession {
     /// Starts as many commands as one round takes. Returns whether it ran out of whole ones.
-    fn run_round(&mut self, context: &mut Context<'_>, input: &mut &[u8], out: &mut Vec<u8>) -> bool {
+    fn run_round(
+        &mut self,
+        context: &mut Context<'_>,
+        input: &mut &[u8],
+        out: &mut Vec<u8>,
+    ) -> bool {
         let Self { window, conversation } = self;
         let stop_at = input.len().saturating_sub(INPUT_BYTES_PER_TURN);
         while conversation.has_room(out) {
@@ -148,7 +154,9 @@ fn screen(
         }
         Content::Command { inline: true, .. } if is_http(arguments, parsed.command.is_some()) => {
             conversation.ended = true;
-            return Err(Fault::new("Protocol error: this port speaks the Redis protocol, not HTTP"));
+            return Err(Fault::new(
+                "Protocol error: this port speaks the Redis protocol, not HTTP",
+            ));
         }
         Content::Command { .. } => {}
     }
@@ -156,7 +164,10 @@ fn screen(
     conversation.unauthenticated_commands += u32::from(!trusted);
     if conversation.unauthenticated_commands > UNAUTHENTICATED_COMMANDS_MAX {
         conversation.ended = true;
-        return Err(Fault::coded(Verdict::Denied, "NOAUTH Too many commands before authentication."));
+        return Err(Fault::coded(
+            Verdict::Denied,
+            "NOAUTH Too many commands before authentication.",
+        ));
     }
     match parsed.command {
         None => Err(table::explain(arguments)),

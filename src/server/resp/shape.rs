@@ -37,7 +37,9 @@ pub(super) enum Shape {
     Type,
     Deadline(Scale),
     /// Null for a missing key, and otherwise an error: `GETEX` looks at its key before its time.
-    BadTime { is_integer: bool },
+    BadTime {
+        is_integer: bool,
+    },
     Page(ShardId),
 
     // These gather the answers to several requests into one reply.
@@ -164,7 +166,11 @@ fn write_single(
             reply.integer(found.map_or(-2, |meta| measure(engine, meta.deadline, scale)))
         }
         Shape::BadTime { is_integer } if found.is_some() => {
-            return Err(if is_integer { Fault::expire_time("getex") } else { Fault::not_an_integer() });
+            return Err(if is_integer {
+                Fault::expire_time("getex")
+            } else {
+                Fault::not_an_integer()
+            });
         }
         Shape::Page(shard) => {
             let next = Cursor::after(engine, shard, number).map_or(0, Cursor::number);

@@ -256,7 +256,9 @@ pub(super) fn explain(arguments: Arguments<'_>) -> Fault {
             shown += &format!("'{}' ", quoted(&argument[..argument.len().min(room)]));
         }
         let name = quoted(arguments.at(0));
-        return Fault::new(format_args!("unknown command '{name}', with args beginning with: {shown}"));
+        return Fault::new(format_args!(
+            "unknown command '{name}', with args beginning with: {shown}"
+        ));
     };
     match arguments.get(1).filter(|_| !command.subcommands.is_empty()) {
         None => Fault::arity(command.name),
@@ -296,14 +298,18 @@ mod tests {
     fn the_manual_lists_exactly_these_commands() {
         let manual = include_str!("../../../docs/redis.md");
         let section = manual.split("\n## ").find(|part| part.starts_with("Commands")).unwrap();
-        let first_cells = section.lines().filter_map(|row| row.strip_prefix("| ")?.split(" | ").next());
+        let first_cells =
+            section.lines().filter_map(|row| row.strip_prefix("| ")?.split(" | ").next());
         let listed: BTreeSet<String> = first_cells
             .flat_map(|cell| cell.split('`').skip(1).step_by(2))
             .map(|usage| {
                 let mut words = usage.split(' ').map(str::to_ascii_lowercase);
                 let name = words.next().unwrap();
                 let is_group = find(name.as_bytes()).is_some_and(|it| !it.subcommands.is_empty());
-                words.next().filter(|_| is_group).map_or(name.clone(), |sub| format!("{name}|{sub}"))
+                words
+                    .next()
+                    .filter(|_| is_group)
+                    .map_or(name.clone(), |sub| format!("{name}|{sub}"))
             })
             .collect();
         let callable = all().filter(|command| command.subcommands.is_empty() || command.takes(1));

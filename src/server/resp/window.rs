@@ -60,7 +60,12 @@ impl Window {
             let command = table::resolve(arguments);
             let Some(keyed) = command.filter(|command| command.keys != Keys::None) else {
                 // It may change the database or the limits, which what follows depends on.
-                self.commands.push(Parsed { frame, command, hash: KeyHash::default(), near: false });
+                self.commands.push(Parsed {
+                    frame,
+                    command,
+                    hash: KeyHash::default(),
+                    near: false,
+                });
                 break;
             };
             let hash = engine.key(database, arguments.at(1)).hash;

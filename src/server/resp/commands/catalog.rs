@@ -19,7 +19,8 @@ const NAMES_MAX: usize = 1024;
 
 /// The commands that the arguments name, or all if they name none.
 fn chosen(call: &Call) -> Handled<Vec<Option<&'static Command>>> {
-    let named = |name| table::all().find(|command| command.name.as_bytes().eq_ignore_ascii_case(name));
+    let named =
+        |name| table::all().find(|command| command.name.as_bytes().eq_ignore_ascii_case(name));
     match call.arguments.from(2) {
         names if names.len() == 0 => Ok(COMMANDS.iter().map(Some).collect()),
         names if names.len() <= NAMES_MAX => Ok(names.map(named).collect()),
@@ -84,7 +85,8 @@ pub(crate) fn count(call: &mut Call) -> Handled {
 
 pub(crate) fn list(call: &mut Call) -> Handled {
     call.errand(Queue::Quick, |_, reply| {
-        table::all().fold(reply.array(table::all().count()), |reply, command| reply.bulk(command.name));
+        table::all()
+            .fold(reply.array(table::all().count()), |reply, command| reply.bulk(command.name));
         Ok(())
     })
 }

@@ -40,14 +40,20 @@ fn parameters(cache: &Cache, settings: &Settings) -> Handled<Vec<(&'static str, 
 
 pub(crate) fn get(call: &mut Call) -> Handled {
     if call.arguments.from(2).map(|pattern| pattern.len() + 1).sum::<usize>() > PATTERN_BYTES_MAX {
-        return Err(Fault::new(format!("the patterns are over the limit of {PATTERN_BYTES_MAX} bytes")));
+        return Err(Fault::new(format!(
+            "the patterns are over the limit of {PATTERN_BYTES_MAX} bytes"
+        )));
     }
     let patterns = Vec::from_iter(call.arguments.from(2).map(<[u8]>::to_ascii_lowercase));
     let server = call.context.server.clone();
     call.errand(Queue::Quick, move |cache, reply| {
         let mut found = parameters(cache, &server.settings)?;
-        found.retain(|(name, _)| patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes())));
-        found.iter().fold(reply.map(found.len()), |reply, (name, value)| reply.bulk(name).bulk(value));
+        found.retain(|(name, _)| {
+            patterns.iter().any(|pattern| glob::matches(pattern, name.as_bytes()))
+        });
+        found
+            .iter()
+            .fold(reply.map(found.len()), |reply, (name, value)| reply.bulk(name).bulk(value));
         Ok(())
     })
 }

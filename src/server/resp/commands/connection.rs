@@ -128,7 +128,9 @@ fn check_printable(subject: &str, text: &[u8]) -> Handled {
 fn client_name(text: &[u8]) -> Handled<Option<Box<[u8]>>> {
     check_printable("Client names", text)?;
     if text.len() > NAME_BYTES_MAX {
-        return Err(Fault::new(format_args!("the name is over the limit of {NAME_BYTES_MAX} bytes")));
+        return Err(Fault::new(format_args!(
+            "the name is over the limit of {NAME_BYTES_MAX} bytes"
+        )));
     }
     Ok((!text.is_empty()).then(|| text.into()))
 }

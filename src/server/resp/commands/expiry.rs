@@ -32,7 +32,8 @@ fn condition(call: &Call) -> Handled<fn(Timestamp, Timestamp) -> bool> {
             _ => return Err(Fault::new(format_args!("Unsupported option {}", quoted(option)))),
         }
     }
-    let clash = |options| Fault::new(format!("{options} options at the same time are not compatible"));
+    let clash =
+        |options| Fault::new(format!("{options} options at the same time are not compatible"));
     Ok(match (nx, xx, gt, lt) {
         (false, false, false, false) => |_, _| true,
         (true, false, false, false) => |old, _| old.is_never(),

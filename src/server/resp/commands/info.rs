@@ -161,8 +161,9 @@ fn persistence(report: &mut Report<'_>) -> Handled {
 
 fn stats(report: &mut Report<'_>) -> Handled {
     let (stats, server) = (report.stats, report.server);
-    let answered =
-        |verdict: Verdict| server.total(Protocol::Resp, |traffic| &traffic.requests[verdict as usize]);
+    let answered = |verdict: Verdict| {
+        server.total(Protocol::Resp, |traffic| &traffic.requests[verdict as usize])
+    };
     let commands: u64 = Verdict::ALL.into_iter().map(answered).sum();
     report
         .traffic("total_connections_received", |traffic| &traffic.accepted)
@@ -195,7 +196,8 @@ fn keyspace(report: &mut Report<'_>) -> Handled {
     let engine = &report.cache.engine;
     let mut totals = [Census::default(); Database::COUNT];
     for shard in engine.shards() {
-        let census = futures_lite::future::block_on(engine.ask(shard, |owner| owner.report().census))?;
+        let census =
+            futures_lite::future::block_on(engine.ask(shard, |owner| owner.report().census))?;
         for (total, part) in totals.iter_mut().zip(census) {
             total.entries += part.entries;
             total.expiring += part.expiring;

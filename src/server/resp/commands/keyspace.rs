@@ -16,7 +16,9 @@ fn count_found(call: &mut Call, action: Action) -> Handled {
     if call.arguments.len() == 2 {
         return call.perform(action, &[], Shape::Found);
     }
-    call.each_key(|call, key, _, last| call.send_keyed(&Request::new(action, key), Shape::Found, last))
+    call.each_key(|call, key, _, last| {
+        call.send_keyed(&Request::new(action, key), Shape::Found, last)
+    })
 }
 
 pub(crate) fn del(call: &mut Call) -> Handled {
@@ -89,7 +91,8 @@ pub(crate) fn scan(call: &mut Call) -> Handled {
             _ => return Err(Fault::syntax()),
         }
     }
-    let Some(Cursor { shard, place }) = Cursor::from_number(call.engine(), number).filter(|_| strings)
+    let Some(Cursor { shard, place }) =
+        Cursor::from_number(call.engine(), number).filter(|_| strings)
     else {
         call.reply().array(2).digits(0).array(0);
         return Ok(());

@@ -8,7 +8,9 @@ use crate::server::resp::arguments::{Arguments, Span};
 use crate::server::resp::call::{Call, Flow};
 use crate::server::resp::conversation::Client;
 use crate::server::resp::fault::{Fault, Handled};
-use crate::server::resp::limits::{ARGUMENTS_MAX, FrameLimits, QUEUED_COMMANDS_MAX, REPLY_BYTES_MAX};
+use crate::server::resp::limits::{
+    ARGUMENTS_MAX, FrameLimits, QUEUED_COMMANDS_MAX, REPLY_BYTES_MAX,
+};
 use crate::server::resp::table::{Command, Flags, Keys};
 use crate::server::traffic::Verdict;
 use crate::shard::Database;
@@ -42,7 +44,9 @@ impl Transaction {
             return Ok(());
         }
         self.requests += match command.keys {
-            Keys::None if command.flags.has(Flags::WRITE) => call.engine().shard_count() * Database::COUNT,
+            Keys::None if command.flags.has(Flags::WRITE) => {
+                call.engine().shard_count() * Database::COUNT
+            }
             Keys::None if command.flags.has(Flags::READ) => call.engine().shard_count(),
             _ => 0,
         };
@@ -99,7 +103,11 @@ pub(crate) fn multi(call: &mut Call) -> Handled {
 }
 
 pub(crate) fn discard(call: &mut Call) -> Handled {
-    call.conversation.client.transaction.take().ok_or_else(|| Fault::new("DISCARD without MULTI"))?;
+    call.conversation
+        .client
+        .transaction
+        .take()
+        .ok_or_else(|| Fault::new("DISCARD without MULTI"))?;
     call.ok()
 }
 
