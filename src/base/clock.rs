@@ -4,8 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
-use rustix::time::{ClockId, clock_gettime};
-
 use super::time::Timestamp;
 
 /// A smaller gap between the wall clock and ours is reading noise, not a step.
@@ -65,13 +63,15 @@ pub(crate) enum Clock {
 }
 
 #[inline]
-fn read_ms(id: ClockId) -> i64 {
-    let time = clock_gettime(id);
+fn read_ms(clock: libc::clockid_t) -> i64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: it writes only to `time`. It cannot fail for the clocks that we name.
+    unsafe { libc::clock_gettime(clock, &raw mut time) };
     time.tv_sec * 1000 + time.tv_nsec / 1_000_000
 }
 
 fn wall_offset_ms() -> i64 {
-    read_ms(ClockId::Realtime) - read_ms(ClockId::Monotonic)
+    read_ms(libc::CLOCK_REALTIME) - read_ms(libc::CLOCK_MONOTONIC)
 }
 
 impl Clock {
@@ -82,7 +82,9 @@ impl Clock {
     #[inline]
     pub(crate) fn now(&self) -> Timestamp {
         Timestamp::from_millis(match self {
-            Self::System { offset_ms } => (read_ms(ClockId::MonotonicCoarse) + offset_ms) as u64,
+            Self::System { offset_ms } => {
+                (read_ms(libc::CLOCK_MONOTONIC_COARSE) + offset_ms) as u64
+            }
             // Relaxed: see `ManualClock::advance`.
             Self::Manual(clock) => clock.0.load(Ordering::Relaxed),
         })

@@ -1,8 +1,8 @@
 //! Off-heap arrays of atomics, touched only as they are used.
 
 use std::io;
-use std::marker::PhantomData;
 use std::ops::{Deref, Range};
+use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
@@ -32,10 +32,15 @@ unsafe impl Atomics for AtomicU64 {
 /// A zeroed array that stays mapped until it is dropped, so a late reader can never fault.
 pub(crate) struct Region<T> {
     map: MmapRaw,
+    /// The offset in `map` of the first element.
     start: usize,
-    len: usize,
-    element: PhantomData<T>,
+    elements: NonNull<[T]>,
 }
+
+// SAFETY: the pointer is into the mapping that the region owns, and is only ever used as `&[T]`.
+unsafe impl<T: Sync> Send for Region<T> {}
+// SAFETY: as above.
+unsafe impl<T: Sync> Sync for Region<T> {}
 
 impl<T: Atomics> Region<T> {
     /// Reserves address space for `len` elements.
@@ -44,7 +49,9 @@ impl<T: Atomics> Region<T> {
         let map = MmapRaw::from(MmapOptions::new().len(bytes).no_reserve_swap().map_anon()?);
         let address = map.as_ptr().addr();
         let start = address.next_multiple_of(HUGE_PAGE_BYTES) - address;
-        let region = Self { map, start, len, element: PhantomData };
+        let first = NonNull::new(map.as_mut_ptr().wrapping_add(start).cast())
+            .ok_or(io::ErrorKind::OutOfMemory)?;
+        let region = Self { map, start, elements: NonNull::slice_from_raw_parts(first, len) };
         region.use_huge_pages(0..len, 0);
         Ok(region)
     }
@@ -82,9 +89,9 @@ impl<T: Atomics> Deref for Region<T> {
 
     #[inline]
     fn deref(&self) -> &[T] {
-        // SAFETY: the mapping holds `len` aligned elements from `start` and lives as long as
+        // SAFETY: the mapping holds these aligned elements and lives as long as
         // `self`. They begin as zeros, which `Atomics` makes valid, and change only atomically.
-        unsafe { std::slice::from_raw_parts(self.map.as_ptr().add(self.start).cast(), self.len) }
+        unsafe { self.elements.as_ref() }
     }
 }
 

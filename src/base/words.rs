@@ -4,6 +4,7 @@
 //! race; with relaxed atomics it is only a stale or mixed result, which the reader then discards.
 //! Every access here is relaxed: the callers' own fences and cursors give the order.
 
+use std::cell::Cell;
 use std::mem::MaybeUninit;
 
 use crate::base::sync::{AtomicU64, Ordering::Relaxed};
@@ -14,7 +15,8 @@ pub(crate) const WORD_BYTES: usize = 8;
 /// The words that `bytes` bytes fill.
 #[inline(always)]
 pub(crate) const fn words_for(bytes: usize) -> usize {
-    bytes.div_ceil(WORD_BYTES)
+    // No slice is long enough to overflow this, and `div_ceil` takes twice the instructions.
+    bytes.wrapping_add(WORD_BYTES - 1) / WORD_BYTES
 }
 
 /// The bytes after the last whole word of `bytes`, padded with zeros.
@@ -27,13 +29,42 @@ fn last_word(bytes: &[u8]) -> u64 {
     }
 }
 
+/// Words handled in one turn of a loop. Compilers neither merge nor unroll atomic accesses well.
+const STRIDE: usize = 4;
+
+/// Calls `step` on each pair of `to` and `from`, which are equally long, and on some pairs twice.
+#[inline(always)]
+fn for_each_pair<T, F>(to: &[T], from: &[F], step: impl Fn(&T, &F)) {
+    // Plain loops, because the folds of iterators are not always inlined.
+    let (Some(last_to), Some(last_from)) = (to.last_chunk::<STRIDE>(), from.last_chunk::<STRIDE>())
+    else {
+        for index in 0..STRIDE - 1 {
+            if let (Some(to), Some(from)) = (to.get(index), from.get(index)) {
+                step(to, from);
+            }
+        }
+        return;
+    };
+    let (mut to, mut from) = (to, from);
+    while let ([a, b, c, d, _, ..], [e, f, g, h, _, ..]) = (to, from) {
+        step(a, e);
+        step(b, f);
+        step(c, g);
+        step(d, h);
+        (to, from) = (&to[STRIDE..], &from[STRIDE..]);
+    }
+    for index in 0..STRIDE {
+        step(&last_to[index], &last_from[index]);
+    }
+}
+
 /// Writes `bytes` at the start of `words`, padding the last word with zeros.
 #[inline(always)]
 pub(crate) fn store(words: &[AtomicU64], bytes: &[u8]) {
     let (whole, spare) = bytes.as_chunks::<WORD_BYTES>();
-    for (word, chunk) in words[..whole.len()].iter().zip(whole) {
-        word.store(u64::from_ne_bytes(*chunk), Relaxed);
-    }
+    for_each_pair(&words[..whole.len()], whole, |word, chunk| {
+        word.store(u64::from_ne_bytes(*chunk), Relaxed)
+    });
     if !spare.is_empty() {
         words[whole.len()].store(last_word(bytes), Relaxed);
     }
@@ -42,9 +73,9 @@ pub(crate) fn store(words: &[AtomicU64], bytes: &[u8]) {
 /// Copies `source` to the start of `target`.
 #[inline]
 pub(crate) fn copy(target: &[AtomicU64], source: &[AtomicU64]) {
-    for (to, from) in target[..source.len()].iter().zip(source) {
-        to.store(from.load(Relaxed), Relaxed);
-    }
+    for_each_pair(&target[..source.len()], source, |to, from| {
+        to.store(from.load(Relaxed), Relaxed)
+    });
 }
 
 /// Whether `words` begin with what [`store`] would write for `bytes`.
@@ -56,22 +87,41 @@ pub(crate) fn equal(words: &[AtomicU64], bytes: &[u8]) -> bool {
         && (spare.is_empty() || words[whole.len()].load(Relaxed) == last_word(bytes))
 }
 
-/// Appends the first `len` bytes of `words` to `out`, or returns false if there are fewer.
+/// Appends the first `len` bytes of `words` to `out`, or returns false if there are fewer or if
+/// `out` has no spare capacity for them and their padding.
 #[inline(always)]
-pub(crate) fn append(words: &[AtomicU64], len: usize, out: &mut Vec<u8>) -> bool {
-    let Some(words) = words.get(..words_for(len)) else { return false };
-    out.reserve(len);
-    let (chunks, spare) = out.spare_capacity_mut().as_chunks_mut::<WORD_BYTES>();
-    let load = |word: &AtomicU64| word.load(Relaxed).to_ne_bytes().map(MaybeUninit::new);
-    for (chunk, word) in chunks.iter_mut().zip(words) {
-        *chunk = load(word);
-    }
-    // Only a buffer with no room for the last word's padding takes this path.
-    if let Some(word) = words.get(chunks.len()) {
-        spare.iter_mut().zip(load(word)).for_each(|(to, from)| *to = from);
-    }
-    // SAFETY: `len` bytes were reserved, and the writes above cover all of `words` or all of the
-    // spare capacity, each of which is at least `len` bytes.
+pub(crate) fn append_within_capacity(words: &[AtomicU64], len: usize, out: &mut Vec<u8>) -> bool {
+    let room = out.spare_capacity_mut().as_chunks_mut::<WORD_BYTES>().0;
+    let (Some(words), Some(room)) = (words.get(..words_for(len)), room.get_mut(..words_for(len)))
+    else {
+        return false;
+    };
+    let room = Cell::from_mut(room).as_slice_of_cells();
+    for_each_pair(room, words, |to, word| {
+        to.set(word.load(Relaxed).to_ne_bytes().map(MaybeUninit::new))
+    });
+    // SAFETY: the words written above start at the old length and cover at least `len` bytes.
     unsafe { out.set_len(out.len() + len) };
     true
+}
+
+/// Appends the first `len` bytes of `words` to `out`, or returns false if there are fewer. It
+/// grows `out` only if they do not fit.
+pub(crate) fn append(words: &[AtomicU64], len: usize, out: &mut Vec<u8>) -> bool {
+    let Some(words) = words.get(..words_for(len)) else { return false };
+    make_room(out, len);
+    let whole = len / WORD_BYTES;
+    append_within_capacity(words, whole * WORD_BYTES, out);
+    if let Some(last) = words.get(whole) {
+        out.extend_from_slice(&last.load(Relaxed).to_ne_bytes()[..len % WORD_BYTES]);
+    }
+    true
+}
+
+/// Grows `out` if `len` more bytes do not fit, and then leaves room for their padding too.
+#[inline(always)]
+pub(crate) fn make_room(out: &mut Vec<u8>, len: usize) {
+    if out.capacity() - out.len() < len {
+        out.reserve(words_for(len) * WORD_BYTES);
+    }
 }

@@ -15,6 +15,8 @@ use crate::shard::Key;
 
 /// Keys whose memory is fetched together. It is about as many loads as a core keeps in flight.
 pub(super) const READ_GROUP: usize = 32;
+/// How many keys ahead of the one being copied an entry is fetched.
+const ENTRIES_AHEAD: usize = 10;
 /// The reply bytes that one routed batch of reads brings back at a time.
 pub(super) const REPLY_BYTES: usize = 1 << 20;
 /// A value buffer that grew past this is not kept for the next call.
@@ -41,8 +43,10 @@ impl Cache {
             self.engine.prefetch_bucket(slot.hash);
         }
         let (group, mut unread) = (&group[..keys.len()], Positions::default());
-        group.iter().for_each(|key| self.engine.prefetch_entry(key.hash));
+        let mut ahead = group.iter().map(|key| self.engine.prefetch_entry(key.hash));
+        ahead.by_ref().take(ENTRIES_AHEAD).for_each(drop);
         for (position, &key) in group.iter().enumerate() {
+            ahead.next();
             buffer.clear();
             match port.try_get(&self.engine, key, buffer) {
                 Some(found) => each(position, found.then_some(buffer)),

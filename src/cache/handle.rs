@@ -8,7 +8,8 @@ use super::builder::Builder;
 use super::calls::{self, Call, Ttl};
 use crate::base::time::Timestamp;
 use crate::engine::{
-    Action, Condition, Engine, Expiry, Port, Posted, Refusal, Reply, Request, Threads, with_port,
+    Action, Condition, Engine, Expiry, Port, Posted, Refusal, Reply, Request, Threads, try_hit,
+    with_port,
 };
 use crate::error::Result;
 use crate::shard::{Key, Meta, Read};
@@ -84,24 +85,23 @@ impl Cache {
     /// A miss leaves it empty. Nothing is allocated if `buffer` is large enough.
     #[inline]
     pub fn get_into(&self, key: impl AsRef<[u8]>, buffer: &mut Vec<u8>) -> Result<bool> {
-        let key = self.key(key.as_ref());
-        buffer.clear();
-        with_port(&self.engine, |port| self.append_value(port, key, buffer))
+        Ok(self.try_hit(key.as_ref(), buffer) || self.get_thoroughly(key.as_ref(), buffer)?)
     }
 
-    #[inline(always)]
-    pub(super) fn append_value(
-        &self,
-        port: &Port,
-        key: Key<'_>,
-        out: &mut Vec<u8>,
-    ) -> Result<bool> {
-        match port.try_get(&self.engine, key, out) {
+    #[inline(never)]
+    fn try_hit(&self, key: &[u8], buffer: &mut Vec<u8>) -> bool {
+        buffer.clear();
+        try_hit(&self.engine, self.key(key), buffer)
+    }
+
+    fn get_thoroughly(&self, key: &[u8], out: &mut Vec<u8>) -> Result<bool> {
+        let key = self.key(key);
+        with_port(&self.engine, |port| match port.try_get(&self.engine, key, out) {
             Some(found) => Ok(found),
             None => self.request(port, &Request::new(Action::Get, key), |reply| {
                 calls::copy_value(reply, out)
             }),
-        }
+        })
     }
 
     /// What is known of `key` without asking its owner, if that is possible.

@@ -28,7 +28,7 @@ pub(crate) use modifiers::{add_integer, parse_integer};
 pub(crate) use owner::Owner;
 pub(crate) use placement::{Cpu, Placement};
 pub(crate) use port::Port;
-pub(crate) use ports::{refuse_owner_thread, with_port};
+pub(crate) use ports::{refuse_owner_thread, try_hit, with_port};
 pub(crate) use posting::Posted;
 pub(crate) use request::{Action, Condition, Expiry, Outcome, Refusal, Request};
 pub(crate) use shared::{Engine, Limits, ShardId};

@@ -10,7 +10,7 @@ use super::batch::{Batch, Reply};
 use super::placement::Cpu;
 use super::posting::Posted;
 use super::request::{Refusal, Request};
-use super::seats::Lease;
+use super::seats::{Lease, Tally};
 use super::shared::{Engine, ShardId};
 use crate::base::alarm::Alarm;
 use crate::base::words::WORD_BYTES;
@@ -75,6 +75,10 @@ impl Port {
             bell: Arc::new(Bell::new(Alarm::for_this_thread())),
             state: RefCell::new(State { lanes, ..State::default() }),
         }
+    }
+
+    pub(super) fn tallies(&self) -> &[Tally] {
+        self.seat.tallies()
     }
 
     pub(super) fn is_stale(&self) -> bool {
@@ -264,6 +268,12 @@ impl Port {
             Err(Refused::Busy(batch)) => Ok(Err(batch)),
             Err(Refused::Closed) => Err(engine.stopped()),
         }
+    }
+}
+
+impl Drop for Port {
+    fn drop(&mut self) {
+        super::ports::leave_seat(self.serial);
     }
 }
 

@@ -5,12 +5,16 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::port::Port;
+use super::seats::Tally;
 use super::shared::Engine;
 use crate::error::{Error, Result};
+use crate::shard::Key;
 
 thread_local! {
     /// The port used last comes first.
     static PORTS: RefCell<Vec<Rc<Port>>> = const { RefCell::new(Vec::new()) };
+    /// The serial number of the first port's cache and its seat's tallies, or zero and nothing.
+    static FIRST_TALLIES: Cell<(u64, *const Tally)> = const { Cell::new((0, std::ptr::null())) };
     /// The serial number of the cache that this thread is an owner of.
     static OWNED: Cell<u64> = const { Cell::new(0) };
 }
@@ -24,6 +28,27 @@ pub(crate) fn refuse_owner_thread(engine: &Engine) -> Result<()> {
     if OWNED.get() == engine.serial { Err(Error::OnOwnerThread) } else { Ok(()) }
 }
 
+/// Appends the value of `key` to `out` if it is the usual hit in the cache that this thread used
+/// last. False says nothing about the key. It spares that hit the cost of [`with_port`].
+#[inline(always)]
+pub(crate) fn try_hit(engine: &Engine, key: Key<'_>, out: &mut Vec<u8>) -> bool {
+    let (shard, (serial, tallies)) = (engine.shard_of(key.hash), FIRST_TALLIES.get());
+    if serial != engine.serial || engine.read_quickly(shard, key, out, |_, _| {}).is_none() {
+        return false;
+    }
+    // SAFETY: serial numbers are unique, so these are the tallies of one of `engine`'s seats. It
+    // keeps its seats for as long as it lives, and each has a tally for each of its shards.
+    unsafe { &*tallies.add(shard.index()) }.hits.add(1);
+    true
+}
+
+/// Must be called before this thread gives up its seat in the cache `serial`.
+pub(super) fn leave_seat(serial: u64) {
+    if FIRST_TALLIES.get().0 == serial {
+        FIRST_TALLIES.set((0, std::ptr::null()));
+    }
+}
+
 /// Runs `call` with this thread's port to `engine`. Calls may nest.
 #[inline(always)]
 pub(crate) fn with_port<T>(
@@ -34,13 +59,19 @@ pub(crate) fn with_port<T>(
         ports.try_borrow().ok()?.first().filter(|port| port.serial == engine.serial).cloned()
     });
     let port = match last {
-        Ok(Some(port)) => port,
-        _ => find_or_open(engine)?,
+        Ok(Some(port)) if FIRST_TALLIES.get().0 == port.serial => port,
+        _ => switch_to(engine)?,
     };
     call(&port)
 }
 
 #[inline(never)]
+fn switch_to(engine: &Arc<Engine>) -> Result<Rc<Port>> {
+    let port = find_or_open(engine)?;
+    FIRST_TALLIES.set((port.serial, port.tallies().as_ptr()));
+    Ok(port)
+}
+
 fn find_or_open(engine: &Arc<Engine>) -> Result<Rc<Port>> {
     refuse_owner_thread(engine)?;
     if engine.is_stopping() {

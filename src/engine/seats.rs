@@ -93,6 +93,10 @@ impl Lease {
         self.0.number
     }
 
+    pub(super) fn tallies(&self) -> &[Tally] {
+        &self.0.tallies
+    }
+
     #[inline(always)]
     pub(super) fn tally(&self, shard: ShardId) -> &Tally {
         &self.0.tallies[shard.index()]

@@ -253,6 +253,40 @@ impl Engine {
         out: &mut Vec<u8>,
         mut frame: impl FnMut(Meta, &mut Vec<u8>),
     ) -> Read {
+        match self.read_quickly(shard, key, out, &mut frame) {
+            Some(meta) => {
+                tally.hits.add(1);
+                Read::Hit(meta)
+            }
+            None => self.read_thoroughly(shard, tally, key, out, frame),
+        }
+    }
+
+    /// The usual hit, not yet counted. `None` says nothing about the key.
+    #[inline(always)]
+    pub(super) fn read_quickly(
+        &self,
+        shard: ShardId,
+        key: Key<'_>,
+        out: &mut Vec<u8>,
+        frame: impl FnOnce(Meta, &mut Vec<u8>),
+    ) -> Option<Meta> {
+        let route = self.route(shard);
+        if !self.allows_lock_free_reads() || route.inbox.marks.is_marked(key.hash.bits()) {
+            return None;
+        }
+        route.view.read_quickly(key, || self.clock.now(), out, frame)
+    }
+
+    #[inline(never)]
+    fn read_thoroughly(
+        &self,
+        shard: ShardId,
+        tally: &Tally,
+        key: Key<'_>,
+        out: &mut Vec<u8>,
+        mut frame: impl FnMut(Meta, &mut Vec<u8>),
+    ) -> Read {
         let route = self.route(shard);
         if !self.allows_lock_free_reads() || route.inbox.marks.is_marked(key.hash.bits()) {
             return Read::Raced;
@@ -265,12 +299,8 @@ impl Engine {
                 Read::Miss | Read::Expired => &tally.misses,
                 Read::Raced => continue,
             };
-            if self.counts_stats {
-                counter.add(1);
-                if collisions > 0 {
-                    tally.collisions.add(collisions);
-                }
-            }
+            counter.add(1);
+            tally.collisions.add(collisions);
             return read;
         }
         Read::Raced

@@ -6,6 +6,8 @@
 //!
 //! A slot's position is the only word that makes an entry visible. Tags only narrow the search.
 
+use std::num::NonZeroU32;
+
 use super::entry::Position;
 use crate::base::memory::Atomics;
 use crate::base::sync::Ordering::{Acquire, Relaxed, Release};
@@ -53,8 +55,8 @@ impl Iterator for Slots {
 
     #[inline(always)]
     fn next(&mut self) -> Option<usize> {
-        let slot = self.0.trailing_zeros() as usize;
-        self.0 &= self.0.wrapping_sub(1);
+        let slot = NonZeroU32::new(self.0)?.trailing_zeros() as usize;
+        self.0 &= self.0 - 1;
         (slot < SLOTS).then_some(slot)
     }
 }

@@ -18,7 +18,7 @@ use super::key::Database;
 use crate::base::memory::frozen_bytes;
 use crate::base::sync::{AtomicU64, Ordering::Relaxed};
 use crate::base::time::Timestamp;
-use crate::base::words::{WORD_BYTES, words_for};
+use crate::base::words::{self, WORD_BYTES, words_for};
 
 /// The unit in which the ring is filled and recycled. Loom explores a miniature.
 pub(crate) const BLOCK_BYTES: usize = if cfg!(loom) { 64 } else { 64 << 10 };
@@ -115,6 +115,13 @@ impl Header {
     #[inline]
     pub(super) fn has_identity(self, identity: Self) -> bool {
         self.0 & Self::IDENTITY == identity.0
+    }
+
+    /// Whether this is the entry `identity`, with its value inline, and with a deadline or without.
+    #[inline(always)]
+    pub(super) fn is_plain(self, identity: Self, timed: bool) -> bool {
+        self.0 & (Self::IDENTITY | Self::LINKED | Self::TIMED)
+            == identity.0 | if timed { Self::TIMED } else { 0 }
     }
 
     #[inline]
@@ -244,6 +251,12 @@ impl<'a> Entry<'a> {
     #[inline]
     pub(crate) fn key(self) -> &'a [u8] {
         self.bytes(self.header.key_offset(), self.header.key_len())
+    }
+
+    /// Whether the key, which must be as long as `bytes`, is `bytes`.
+    #[inline(always)]
+    pub(super) fn has_key(self, bytes: &[u8]) -> bool {
+        words::equal(&self.ring[self.position.word() + self.header.key_offset()..], bytes)
     }
 
     pub(crate) fn database(self) -> Database {

@@ -84,6 +84,11 @@ impl Slot {
     fn new(bucket: usize, slot: usize) -> Self {
         Self { bucket: bucket as u32, slot: slot as u8 }
     }
+
+    #[inline(always)]
+    pub(super) fn within_bucket(self) -> usize {
+        self.slot.into()
+    }
 }
 
 /// Any thread may search. Only the shard's owner calls the methods that change it.
@@ -143,12 +148,21 @@ impl Index {
         hash: KeyHash,
         mut accept: impl FnMut(Slot, Position) -> Option<T>,
     ) -> Option<T> {
+        self.search(hash, |number, _, slot, position| accept(Slot::new(number, slot), position))
+    }
+
+    #[inline(always)]
+    fn search<'a, T>(
+        &'a self,
+        hash: KeyHash,
+        mut accept: impl FnMut(usize, &'a Bucket, usize, Position) -> Option<T>,
+    ) -> Option<T> {
         let mut number = self.home(hash);
         loop {
             let bucket = self.memory.get(number)?;
             for slot in bucket.matching(hash.tag()) {
                 if let Some(position) = bucket.position(slot)
-                    && let Some(found) = accept(Slot::new(number, slot), position)
+                    && let Some(found) = accept(number, bucket, slot, position)
                 {
                     return Some(found);
                 }
@@ -160,6 +174,12 @@ impl Index {
         }
     }
 
+    /// The first slot that may hold `hash`.
+    #[inline(always)]
+    pub(super) fn first(&self, hash: KeyHash) -> Option<(&Bucket, usize, Position)> {
+        self.search(hash, |_, bucket, slot, position| Some((bucket, slot, position)))
+    }
+
     /// The slot that points at `position`.
     #[inline]
     pub(super) fn slot_of(&self, hash: KeyHash, position: Position) -> Slot {
@@ -168,23 +188,23 @@ impl Index {
     }
 
     #[inline(always)]
-    fn bucket(&self, slot: Slot) -> &Bucket {
+    pub(super) fn bucket(&self, slot: Slot) -> &Bucket {
         &self.memory[slot.bucket as usize]
     }
 
     #[inline(always)]
     pub(super) fn heat(&self, slot: Slot) -> Heat {
-        self.bucket(slot).heat(slot.slot.into())
+        self.bucket(slot).heat(slot.within_bucket())
     }
 
     #[inline(always)]
     pub(super) fn set_heat(&self, slot: Slot, heat: Heat) {
-        self.bucket(slot).set_heat(slot.slot.into(), heat);
+        self.bucket(slot).set_heat(slot.within_bucket(), heat);
     }
 
     #[inline]
     pub(super) fn repoint(&self, slot: Slot, position: Position) {
-        self.bucket(slot).set_position(slot.slot.into(), Some(position));
+        self.bucket(slot).set_position(slot.within_bucket(), Some(position));
     }
 
     #[inline]
@@ -210,7 +230,7 @@ impl Index {
 
     #[inline]
     fn remove_from(&self, home: usize, slot: Slot) {
-        self.bucket(slot).vacate(slot.slot.into());
+        self.bucket(slot).vacate(slot.within_bucket());
         self.memory[home..slot.bucket as usize].iter().for_each(|bucket| bucket.add_overflow(-1));
     }
 

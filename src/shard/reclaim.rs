@@ -15,6 +15,9 @@ pub(super) const RESERVE_BLOCKS: usize = 1;
 /// A block is compacted before anything is evicted if this much of it is dead. That bounds the
 /// cost at about four bytes copied for each byte won.
 const WORTH_COMPACTING_WORDS: usize = BLOCK_WORDS * 3 / 16;
+/// A block this dead is compacted rather than touch more of the budget, so that overwrites leave
+/// memory at under twice the live data.
+const CHEAPER_THAN_FRESH_WORDS: usize = BLOCK_WORDS * 3 / 4;
 /// Blocks swept for expired entries before one is recycled.
 const SWEEPS_PER_RECYCLE: usize = 4;
 /// Blocks that one write may recycle without winning room before hits stop protecting entries.
@@ -48,6 +51,12 @@ impl Shard {
         {
             while self.drop_condemned_block() {}
             self.switch_generation();
+        }
+        if self.policy.compacts_first()
+            && self.ring.resident_blocks() <= self.ring.blocks.taken() + RESERVE_BLOCKS
+            && let Some(block) = self.ring.blocks.emptiest(CHEAPER_THAN_FRESH_WORDS)
+        {
+            self.empty_block(block, Treatment::Move);
         }
         self.free_blocks(words.div_ceil(BLOCK_WORDS));
     }

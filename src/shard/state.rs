@@ -143,21 +143,25 @@ impl Shard {
         Header::identity(key.bytes.len(), key.database, self.view.era(key.database))
     }
 
-    #[inline]
+    #[inline(always)]
     fn locate(&mut self, key: Key<'_>) -> Option<Found> {
         let identity = self.identity(key);
-        self.view.index.find(key.hash, |slot, position| {
-            let entry = self.ring.entry(position);
-            if entry.header.has_identity(identity) && entry.key() == key.bytes {
-                return Some(Found { hash: key.hash, slot, position });
-            }
-            self.counters.collisions += 1;
-            None
-        })
+        self.view.index.find(
+            key.hash,
+            #[inline(always)]
+            |slot, position| {
+                let entry = self.ring.entry(position);
+                if entry.header.has_identity(identity) && entry.has_key(key.bytes) {
+                    return Some(Found { hash: key.hash, slot, position });
+                }
+                self.counters.collisions += 1;
+                None
+            },
+        )
     }
 
     /// Finds `key`, removing it if it has expired.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find(&mut self, key: Key<'_>) -> Option<Found> {
         if key.bytes.len() > KEY_BYTES_MAX {
             return None;

@@ -26,7 +26,11 @@ fn config(bytes: usize, eviction: Eviction) -> ShardConfig {
 
 fn read(shard: &Shard, key: Key<'_>) -> Option<Vec<u8>> {
     let mut value = Vec::new();
-    match shard.view().read(key, || shard.now(), &mut 0, &mut value, |_, _| {}) {
+    let quick = shard.view().read_quickly(key, || shard.now(), &mut value, |_, _| {});
+    let quick_value = std::mem::take(&mut value);
+    let read = shard.view().read(key, || shard.now(), &mut 0, &mut value, |_, _| {});
+    assert!(quick.is_none_or(|meta| (Read::Hit(meta), &quick_value) == (read, &value)));
+    match read {
         Read::Hit(_) => Some(value),
         Read::Miss | Read::Expired => None,
         Read::Raced => panic!("a read raced with no writer"),

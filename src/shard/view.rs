@@ -6,8 +6,10 @@
 
 use crossbeam::utils::CachePadded;
 
-use super::bucket::Heat;
-use super::entry::{BLOCK_WORDS, Era, Header, KEY_BYTES_MAX, Link, Meta, Position};
+use super::bucket::{Bucket, Heat};
+use super::entry::{
+    BLOCK_WORDS, Era, Header, INLINE_BYTES_MAX, KEY_BYTES_MAX, Link, Meta, Position,
+};
 use super::index::{Index, Slot};
 use super::key::{Database, Key, KeyHash};
 use crate::base::memory::{Region, prefetch};
@@ -75,10 +77,9 @@ impl View {
     /// Starts loading the likely entry of `hash`. Best called once its bucket has arrived.
     #[inline(always)]
     pub(crate) fn prefetch_entry(&self, hash: KeyHash) {
-        self.index.find(hash, |_, position| {
+        if let Some((_, _, position)) = self.index.first(hash) {
             self.prefetch_at(position);
-            Some(())
-        });
+        }
     }
 
     #[inline(always)]
@@ -94,9 +95,57 @@ impl View {
         prefetch(start.wrapping_add(15));
     }
 
+    /// [`View::read`] for the usual hit, where the first slot with the key's tag is the key and
+    /// its value is inline. `None` says nothing about the key.
+    ///
+    /// It is this short so that the CPU reaches the next call's cache misses during this one's.
+    #[inline(always)]
+    pub(crate) fn read_quickly(
+        &self,
+        key: Key<'_>,
+        now: impl FnOnce() -> Timestamp,
+        out: &mut Vec<u8>,
+        frame: impl FnOnce(Meta, &mut Vec<u8>),
+    ) -> Option<Meta> {
+        // Acquire: as in `look_up`.
+        let start = self.epoch.load(Acquire);
+        let (bucket, slot, position) = self.index.first(key.hash)?;
+        self.prefetch_at(position);
+        let Some([header, rest @ ..]) = self.ring.get(position.word()..) else { return None };
+        let header = Header(header.load(Relaxed));
+        let identity = Header::identity(key.bytes.len(), key.database, self.era(key.database));
+        // Branches, not arithmetic, so that the addresses below do not wait for the header.
+        let (deadline, rest) = match rest {
+            _ if key.bytes.len() > KEY_BYTES_MAX => return None,
+            _ if header.is_plain(identity, false) => (Timestamp::NEVER, rest),
+            [deadline, rest @ ..] if header.is_plain(identity, true) => {
+                let deadline = Timestamp::from_millis(deadline.load(Relaxed));
+                if deadline.has_passed(now) {
+                    return None;
+                }
+                (deadline, rest)
+            }
+            _ => return None,
+        };
+        let meta = Meta { value_len: header.value_len(), deadline };
+        if !words::equal(rest, key.bytes) || meta.value_len > INLINE_BYTES_MAX {
+            return None;
+        }
+        self.warm_in(bucket, slot);
+        let kept = out.len();
+        frame(meta, out);
+        words::make_room(out, meta.value_len);
+        let value = &rest[words::words_for(key.bytes.len())..];
+        if words::append_within_capacity(value, meta.value_len, out) && self.epoch_is(start) {
+            return Some(meta);
+        }
+        out.truncate(kept);
+        None
+    }
+
     /// Looks `key` up. On a hit, `frame` may append a prefix to `out`, and the value follows it.
     /// On any other result `out` is as it was. Other keys with the same tag add to `collisions`.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) fn read(
         &self,
         key: Key<'_>,
@@ -216,11 +265,16 @@ impl View {
     /// Counts a hit. A hot entry's heat is already at the ceiling, so its readers write nothing.
     #[inline(always)]
     pub(super) fn warm(&self, slot: Slot) {
+        self.warm_in(self.index.bucket(slot), slot.within_bucket());
+    }
+
+    #[inline(always)]
+    fn warm_in(&self, bucket: &Bucket, slot: usize) {
         // Relaxed: stale bounds only mislead the policy about one hit.
-        let (floor, ceiling) = (self.heat_floor.load(Relaxed), self.heat_ceiling.load(Relaxed));
-        let heat = self.index.heat(slot);
+        let (heat, ceiling) = (bucket.heat(slot), self.heat_ceiling.load(Relaxed));
         if heat != ceiling {
-            self.index.set_heat(slot, heat.saturating_add(1).max(floor).min(ceiling));
+            let floor = self.heat_floor.load(Relaxed);
+            bucket.set_heat(slot, heat.wrapping_add(1).max(floor).min(ceiling));
         }
     }
 
