@@ -8,7 +8,7 @@ use super::handle::Cache;
 use super::stats::Stats;
 use crate::engine::{
     Action, Batch, Condition, Expiry, Owner, Posted, Refusal, Reply, Request, ShardId, ShardReport,
-    with_port,
+    refuse_owner_thread, with_port,
 };
 use crate::error::Result;
 use crate::shard::{Key, Meta};
@@ -153,10 +153,10 @@ impl AsyncCache {
 
     async fn write(&self, write: Posted, key: &[u8], value: &[u8]) -> Result<()> {
         let key = self.0.key(key);
-        if with_port(&self.0.engine, |port| self.0.try_post(port, write, key, value))? {
-            return Ok(());
+        match with_port(&self.0.engine, |port| self.0.try_post(port, write, key, value))? {
+            None => Ok(()),
+            Some(request) => self.call(Call { request, read: calls::done }).await,
         }
-        self.call(Call { request: write.request(key, value), read: calls::done }).await
     }
 
     /// See [`Cache::set`].
@@ -324,6 +324,7 @@ impl AsyncCache {
 
     pub(crate) async fn reports(&self) -> Result<Vec<ShardReport>> {
         let engine = &self.0.engine;
+        refuse_owner_thread(engine)?;
         all(engine.shards().map(|shard| engine.ask(shard, Owner::report)).collect()).await
     }
 
@@ -340,6 +341,7 @@ impl AsyncCache {
     /// See [`Cache::compact`].
     pub async fn compact(&self) -> Result<()> {
         let engine = &self.0.engine;
+        refuse_owner_thread(engine)?;
         all(engine.shards().map(|shard| engine.ask_later(shard, Owner::compact)).collect())
             .await
             .map(drop)

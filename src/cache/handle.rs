@@ -139,30 +139,30 @@ impl Cache {
         self.call(calls::set_ttl(self.key(key.as_ref()), ttl.into().deadline(&self.engine)))
     }
 
-    /// Checks a write's sizes and posts it. False means that it must be sent as a request.
+    /// Checks a write's sizes and posts it. Returns the request to wait for, if one is needed.
     #[inline]
-    pub(super) fn try_post(
+    pub(super) fn try_post<'a>(
         &self,
         port: &Port,
         write: Posted,
-        key: Key<'_>,
-        value: &[u8],
-    ) -> Result<bool> {
+        key: Key<'a>,
+        value: &'a [u8],
+    ) -> Result<Option<Request<'a>>> {
         if let Posted::Set(_) = write {
             self.engine
                 .limits
                 .check(key.bytes.len(), value.len())
                 .map_err(|refusal| self.engine.error(refusal))?;
         }
-        port.try_post(&self.engine, write, key, value)
+        Ok(write.remainder(port.try_post(&self.engine, write, key, value)?, key, value))
     }
 
     #[inline]
     fn write(&self, write: Posted, key: &[u8], value: &[u8]) -> Result<()> {
         let key = self.key(key);
         with_port(&self.engine, |port| match self.try_post(port, write, key, value)? {
-            true => Ok(()),
-            false => self.request(port, &write.request(key, value), calls::done),
+            None => Ok(()),
+            Some(request) => self.request(port, &request, calls::done),
         })
     }
 
@@ -192,8 +192,8 @@ impl Cache {
     }
 
     /// Like [`Cache::set`], but never waits for the disk. It waits for the owner only when the
-    /// value is too large to queue, the queue is full, or another thread's write of the key is
-    /// queued. [`Cache::flush`] waits for the rest.
+    /// value is too large to queue, the queue is full, another thread's write of the key is
+    /// queued, or a closure or worker is running there. [`Cache::flush`] waits for the rest.
     #[inline]
     pub fn set_nowait(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         self.set(key, value)

@@ -13,6 +13,7 @@ use super::calls::{self, Call, Ttl};
 use super::handle::Cache;
 use crate::engine::{
     Action, Condition, Engine, Expiry, Owner, Refusal, Reply, Request, WorkerState,
+    refuse_owner_thread,
 };
 use crate::error::{Error, Result};
 use crate::shard::Key;
@@ -23,7 +24,7 @@ use crate::shard::Key;
 /// key that this shard does not own. Nothing else is served on this shard while your code runs.
 pub struct Local<'a> {
     owner: &'a mut Owner,
-    replies: Vec<u8>,
+    replies: &'a mut Vec<u8>,
 }
 
 impl fmt::Debug for Local<'_> {
@@ -32,9 +33,13 @@ impl fmt::Debug for Local<'_> {
     }
 }
 
-impl<'a> Local<'a> {
-    fn new(owner: &'a mut Owner) -> Self {
-        Self { owner, replies: Vec::new() }
+impl Local<'_> {
+    fn lend<T>(
+        owner: &mut Owner,
+        replies: &mut Vec<u8>,
+        run: impl FnOnce(&mut Local<'_>) -> T,
+    ) -> T {
+        owner.exclusively(|owner| run(&mut Local { owner, replies }))
     }
 
     /// This shard's number.
@@ -66,8 +71,8 @@ impl<'a> Local<'a> {
         read: impl FnOnce(Reply<'_>) -> Result<T, Refusal>,
     ) -> Result<T> {
         self.replies.clear();
-        let result = self.owner.execute_waiting(request, &mut self.replies);
-        read(Reply { result, bytes: &self.replies })
+        let result = self.owner.execute_waiting(request, self.replies);
+        read(Reply { result, bytes: self.replies })
             .map_err(|refusal| self.owner.engine().error(refusal))
     }
 
@@ -175,7 +180,7 @@ impl<T> WorkerHandle<T> {
     /// Waits for the worker to finish, and returns its result. Closing the cache stops the worker
     /// and makes this an error.
     pub fn join(self) -> Result<T> {
-        crate::engine::refuse_owner_thread(&self.engine)?;
+        refuse_owner_thread(&self.engine)?;
         futures_lite::future::block_on(self.result).map_err(|_| self.engine.stopped())
     }
 }
@@ -188,7 +193,8 @@ impl AsyncCache {
         run: impl FnOnce(&mut Local<'_>) -> T + Send + 'static,
     ) -> Result<T> {
         let engine = &self.0.engine;
-        engine.ask(engine.shard(shard)?, |owner| run(&mut Local::new(owner))).await
+        refuse_owner_thread(engine)?;
+        engine.ask(engine.shard(shard)?, |owner| Local::lend(owner, &mut Vec::new(), run)).await
     }
 }
 
@@ -224,7 +230,7 @@ impl Cache {
         self.block_on(async {
             let ask = |shard| {
                 let run = run.clone();
-                self.engine.ask(shard, move |owner| run(&mut Local::new(owner)))
+                self.engine.ask(shard, move |owner| Local::lend(owner, &mut Vec::new(), &*run))
             };
             all(self.engine.shards().map(ask).collect()).await
         })
@@ -243,9 +249,7 @@ impl Cache {
         let (sender, result) = oneshot::channel();
         let (mut sender, mut replies) = (Some(sender), Vec::new());
         let worker = move |owner: &mut Owner| {
-            let mut local = Local { owner, replies: std::mem::take(&mut replies) };
-            let flow = step(&mut local);
-            replies = local.replies;
+            let flow = Local::lend(owner, &mut replies, &mut step);
             let Some((result, sender)) =
                 flow.break_value().and_then(|result| Some((result, sender.take()?)))
             else {

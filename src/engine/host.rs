@@ -90,6 +90,17 @@ impl Owner {
         true
     }
 
+    /// Runs `run` after every write that has returned, and lets no other return until it ends.
+    /// Calls must not nest.
+    pub(crate) fn exclusively<T>(&mut self, run: impl FnOnce(&mut Self) -> T) -> T {
+        self.switchboard.hold_posters();
+        self.settle();
+        self.switchboard.pause_posts();
+        let result = run(self);
+        self.switchboard.resume_posts();
+        result
+    }
+
     /// Hands the loop to `guest` after this turn, or returns false if there already is one.
     ///
     /// The guest must call [`Owner::turn`] often, block only between [`Owner::begin_pause`] and
@@ -176,8 +187,9 @@ impl Owner {
             if let Some(guest) = self.pace.guest.take() {
                 guest(self);
                 self.pace.hosting = false;
-                self.completed.clear();
             }
+            // Batches of a guest that has left would otherwise keep this thread awake for good.
+            self.completed.clear();
         }
         self.pace.workers.clear();
         self.inbox.bell.close();

@@ -190,7 +190,11 @@ impl Owner {
     }
 
     fn accept(&mut self, origin: Origin, mut batch: Box<Batch>) {
-        self.run(&mut batch);
+        if batch.atomic {
+            self.exclusively(|owner| owner.run(&mut batch));
+        } else {
+            self.run(&mut batch);
+        }
         self.finish(origin, batch);
     }
 

@@ -15,7 +15,7 @@ use super::shared::{Engine, ShardId};
 use crate::base::alarm::Alarm;
 use crate::base::words::WORD_BYTES;
 use crate::error::Result;
-use crate::handoff::{Bell, Channel, Line, Poster, PosterId, Refused};
+use crate::handoff::{Bell, Channel, Line, Poster, PosterId, Receipt, Refused};
 use crate::shard::{Key, Read};
 
 /// How long a caller polls for a reply from another CPU before it sleeps. It is about what waking
@@ -106,7 +106,7 @@ impl Port {
         let _ = self.try_post(engine, Posted::Reap, key, &[]);
     }
 
-    /// Queues a write of checked size. False means that it must be sent as a request.
+    /// Offers to queue a write of checked size.
     #[inline]
     pub(crate) fn try_post(
         &self,
@@ -114,9 +114,9 @@ impl Port {
         write: Posted,
         key: Key<'_>,
         value: &[u8],
-    ) -> Result<bool> {
+    ) -> Result<Receipt> {
         if !engine.allows_posts() {
-            return Ok(false);
+            return Ok(Receipt::Declined);
         }
         let shard = engine.shard_of(key.hash);
         let mut state = self.state.borrow_mut();
@@ -124,11 +124,8 @@ impl Port {
             Some(poster) => poster,
             vacant => vacant.insert(self.open_poster(engine, shard)?),
         };
-        match poster.post(&engine.route(shard).inbox, &write.encode(key, value)) {
-            Ok(()) => Ok(true),
-            Err(Refused::Busy(())) => Ok(false),
-            Err(Refused::Closed) => Err(engine.stopped()),
-        }
+        let receipt = poster.post(&engine.route(shard).inbox, &write.encode(key, value));
+        receipt.map_err(|_| engine.stopped())
     }
 
     #[cold]

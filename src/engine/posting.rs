@@ -2,7 +2,7 @@
 
 use super::request::{Action, Condition, Expiry, Request};
 use crate::base::time::Timestamp;
-use crate::handoff::Post;
+use crate::handoff::{Post, Receipt};
 use crate::shard::{Database, Key, KeyHash};
 
 /// A write whose result its caller does not need. Only the library posts, so only to database 0.
@@ -23,6 +23,21 @@ impl Posted {
             Self::Reap => Action::Inspect { touch: false },
         };
         Request::new(action, key).with_value(value)
+    }
+
+    /// The request that its writer must still wait for, after the post got `receipt`.
+    #[inline]
+    pub(crate) fn remainder<'a>(
+        self,
+        receipt: Receipt,
+        key: Key<'a>,
+        value: &'a [u8],
+    ) -> Option<Request<'a>> {
+        match receipt {
+            Receipt::Queued => None,
+            Receipt::Held => Some(Request::new(Action::Settle, key)),
+            Receipt::Declined => Some(self.request(key, value)),
+        }
     }
 
     #[inline]

@@ -296,6 +296,8 @@ impl Engine {
             let read = route.view.read(key, || self.clock.now(), &mut collisions, out, &mut frame);
             let counter = match read {
                 Read::Hit(_) => &tally.hits,
+                // A stopping owner empties its index, which is no reason to believe a key absent.
+                Read::Miss if self.is_stopping() => break,
                 Read::Miss | Read::Expired => &tally.misses,
                 Read::Raced => continue,
             };
@@ -313,7 +315,10 @@ impl Engine {
         if !self.allows_lock_free_reads() || route.inbox.marks.is_marked(key.hash.bits()) {
             return Read::Raced;
         }
-        route.view.inspect(key, || self.clock.now())
+        match route.view.inspect(key, || self.clock.now()) {
+            Read::Miss if self.is_stopping() => Read::Raced,
+            read => read,
+        }
     }
 
     /// Every thread's counts of its lock-free reads of `shard`.

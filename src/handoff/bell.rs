@@ -9,7 +9,7 @@ use std::time::Duration;
 use crossbeam::utils::CachePadded;
 
 use crate::base::alarm::Alarm;
-use crate::base::sync::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
+use crate::base::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use crate::base::sync::{AtomicBool, AtomicU8, AtomicU64, fence};
 
 const WORDS: usize = if cfg!(loom) { 1 } else { 7 };
@@ -59,6 +59,8 @@ pub(crate) struct Closed;
 struct Signals {
     rest: AtomicU8,
     closed: AtomicBool,
+    /// The listener applies no posts for now, so their writers must not return.
+    held: AtomicBool,
     /// The channels that the listener polls. A bit stays set while its lanes are busy, so a
     /// ringer usually only reads this line.
     active: [AtomicU64; WORDS],
@@ -89,12 +91,13 @@ impl Bell {
     /// Draws the listener's attention to work that has just been published on `channel`.
     #[inline]
     pub(crate) fn ring(&self, channel: Channel, urgency: Urgency) -> Result<(), Closed> {
-        let Signals { rest, closed, active } = &*self.signals;
+        let Signals { rest, closed, active, .. } = &*self.signals;
         let (word, bit) = (&active[channel.0 / 64], 1 << (channel.0 % 64));
         // SeqCst fence: if the loads below miss a rest, a retired channel or a close, the
         // listener's check after its own fence finds our work.
         fence(SeqCst);
-        if channel != Channel::GENERAL && word.load(Relaxed) & bit == 0 {
+        // Acquire: pairs with `announce`, when the bit was set by another ringer.
+        if channel != Channel::GENERAL && word.load(Acquire) & bit == 0 {
             word.fetch_or(bit, AcqRel);
             // SeqCst fence: the same again, for the bit.
             fence(SeqCst);
@@ -167,8 +170,34 @@ impl Bell {
 
     /// Refuses later rings. Work from every ring that succeeded is visible after this.
     pub(crate) fn close(&self) {
-        self.signals.closed.store(true, Relaxed);
+        self.announce(&self.signals.closed);
+    }
+
+    /// Work from every ring after which [`Bell::is_held`] was false is visible after this.
+    pub(super) fn hold(&self) {
+        self.announce(&self.signals.held);
+    }
+
+    pub(super) fn end_hold(&self) {
+        // Release: a poster that finds the hold over also finds what was done during it.
+        self.signals.held.store(false, Release);
+    }
+
+    #[inline]
+    pub(super) fn is_held(&self) -> bool {
+        // Acquire: pairs with `end_hold`.
+        self.signals.held.load(Acquire)
+    }
+
+    /// Raises `flag` so that each ringer either sees it, or has its work and its channel seen.
+    fn announce(&self, flag: &AtomicBool) {
+        flag.store(true, Relaxed);
         // SeqCst fence: pairs with those in `ring`.
         fence(SeqCst);
+        for word in &self.signals.active {
+            // AcqRel: a ringer may rely on a bit that another has only just set, which no fence
+            // covers. Either this finds the bit, or whoever reads the bit finds the flag.
+            word.fetch_or(0, AcqRel);
+        }
     }
 }

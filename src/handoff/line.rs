@@ -103,6 +103,18 @@ impl<P> Drop for Line<P> {
     }
 }
 
+/// What a writer must still do after offering a post.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub(crate) enum Receipt {
+    /// Nothing: it may return.
+    Queued,
+    /// It is queued behind work that admits no write. Wait for the owner before returning.
+    Held,
+    /// Nothing was queued. Send the write as a request.
+    Declined,
+}
+
 /// A lane of posted writes.
 pub(crate) struct Poster {
     id: PosterId,
@@ -125,20 +137,21 @@ impl Poster {
         Ok(Self { id, channel, posts, owner: inbox.bell.clone() })
     }
 
-    /// Marks the key and queues the write. It is refused if it is too large, if the lane is full
-    /// or if another thread's write of the key is waiting; a request then does the same job.
+    /// Marks the key and queues the write. It is declined if it is too large, if the lane is full
+    /// or if another thread's write of the key is waiting.
     #[inline]
     pub(crate) fn post<P, M>(
         &mut self,
         inbox: &Inbox<P, M>,
         post: &Post<'_>,
-    ) -> Result<(), Refused<()>> {
+    ) -> Result<Receipt, Closed> {
         if !self.posts.has_room(post.words()) || !inbox.marks.try_mark(post.hash, self.id) {
-            return Err(Refused::Busy(()));
+            return Ok(Receipt::Declined);
         }
         self.posts.push(post);
         let urgency = if self.posts.is_filling() { Urgency::Now } else { Urgency::Soon };
-        Ok(self.owner.ring(self.channel, urgency)?)
+        self.owner.ring(self.channel, urgency)?;
+        Ok(if self.owner.is_held() { Receipt::Held } else { Receipt::Queued })
     }
 }
 

@@ -21,7 +21,7 @@ mod switchboard;
 
 pub(crate) use bell::{Bell, Channel, Closed, Rest, Urgency};
 pub(crate) use inbox::Inbox;
-pub(crate) use line::{Line, Poster, Refused};
+pub(crate) use line::{Line, Poster, Receipt, Refused};
 pub(crate) use marks::PosterId;
 pub(crate) use post_lane::Post;
 pub(crate) use switchboard::{LineId, Switchboard};

@@ -33,12 +33,13 @@ pub(crate) struct Switchboard<P, M> {
     inbox: Arc<Inbox<P, M>>,
     groups: Vec<Group<P>>,
     lines_joined: u64,
+    posts_paused: bool,
 }
 
 impl<P, M> Switchboard<P, M> {
     pub(crate) fn new(inbox: Arc<Inbox<P, M>>) -> Self {
         let groups = (0..Channel::COUNT).map(|_| Group { lines: Vec::new(), posters: Vec::new() });
-        Self { inbox, groups: groups.collect(), lines_joined: 0 }
+        Self { inbox, groups: groups.collect(), lines_joined: 0, posts_paused: false }
     }
 
     #[inline]
@@ -89,6 +90,9 @@ impl<P, M> Switchboard<P, M> {
     /// their marks off. Returns whether there were any.
     #[inline]
     pub(crate) fn drain_posts(&mut self, mut apply: impl FnMut(Posts<'_>)) -> bool {
+        if self.posts_paused {
+            return false;
+        }
         self.admit_joins();
         let mut any = false;
         for channel in self.inbox.bell.active() {
@@ -97,6 +101,22 @@ impl<P, M> Switchboard<P, M> {
             }
         }
         any
+    }
+
+    /// Keeps posters from returning until [`Switchboard::resume_posts`], so that one more drain
+    /// finds every post that has returned by then.
+    pub(crate) fn hold_posters(&mut self) {
+        self.inbox.bell.hold();
+    }
+
+    /// Leaves posts in their lanes. Posters must be held, and drained since.
+    pub(crate) fn pause_posts(&mut self) {
+        self.posts_paused = true;
+    }
+
+    pub(crate) fn resume_posts(&mut self) {
+        self.posts_paused = false;
+        self.inbox.bell.end_hold();
     }
 
     /// Stops polling idle lanes, and frees those of threads that have left. Returns whether any

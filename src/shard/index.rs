@@ -192,6 +192,10 @@ impl Index {
         &self.memory[slot.bucket as usize]
     }
 
+    pub(super) fn position(&self, slot: Slot) -> Option<Position> {
+        self.bucket(slot).position(slot.slot.into())
+    }
+
     #[inline(always)]
     pub(super) fn heat(&self, slot: Slot) -> Heat {
         self.bucket(slot).heat(slot.within_bucket())

@@ -224,8 +224,10 @@ impl Ring {
 impl Drop for Ring {
     /// Handles may keep the view mapped for long after the shard is gone, but not its pages.
     fn drop(&mut self) {
-        self.view.advance_epoch(0..self.blocks.count());
+        // The index goes first: a reader of the last epoch must find no way into the ring.
+        self.view.advance_epoch([]);
         self.view.index.release();
+        self.view.advance_epoch(0..self.blocks.count());
         self.view.ring.release(0..self.view.ring.len());
     }
 }

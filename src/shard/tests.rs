@@ -37,6 +37,27 @@ fn read(shard: &Shard, key: Key<'_>) -> Option<Vec<u8>> {
     }
 }
 
+#[test]
+fn a_reader_that_stalls_does_not_take_a_renewed_entry_for_expired() {
+    for in_place in [false, true] {
+        let config = config(1 << 20, Eviction::Fifo);
+        let key = config.hasher.key(Database::FIRST, b"lease");
+        let mut shard = Shard::new(config).unwrap();
+        let [first, second] = [1, 2].map(|seconds| shard.now().after(Duration::from_secs(seconds)));
+        shard.set(key, b"held", first);
+        let renew_then_read_the_clock = |shard: &mut Shard| {
+            match shard.find(key) {
+                Some(found) if in_place => shard.set_deadline(key, found, second),
+                _ => assert!(shard.set(key, b"held", second).is_some()),
+            }
+            first
+        };
+        let view = shard.view().clone();
+        assert_eq!(view.inspect(key, || renew_then_read_the_clock(&mut shard)), Read::Raced);
+        assert_eq!(view.inspect(key, || second), Read::Expired);
+    }
+}
+
 /// Drives a shard and a map alike. The map learns of evictions from the listener.
 struct Model {
     shard: Shard,

@@ -217,10 +217,21 @@ impl View {
             return Read::Raced;
         }
         if deadline.has_passed(now) {
-            return Read::Expired;
+            return self.confirm_expiry(&found, deadline, start);
         }
         let meta = Meta { value_len: found.header.value_len(), deadline };
         if take(&found, meta, start) { Read::Hit(meta) } else { Read::Raced }
+    }
+
+    /// A reader that stalled before it read the clock may hold a deadline that was replaced in
+    /// good time. Only one that is still the key's after that reading has expired.
+    #[cold]
+    fn confirm_expiry(&self, found: &Candidate<'_>, deadline: Timestamp, start: u64) -> Read {
+        // Acquire fence: keeps the loads below after the reading of the clock.
+        fence(Acquire);
+        let unchanged = self.index.position(found.slot) == Some(found.position)
+            && found.words[found.header.deadline_offset()].load(Relaxed) == deadline.as_millis();
+        if unchanged && self.epoch_is(start) { Read::Expired } else { Read::Raced }
     }
 
     #[inline(never)]
