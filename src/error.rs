@@ -73,6 +73,14 @@ pub enum Error {
     )]
     OnOwnerThread,
 
+    /// A [`BackingStore`](crate::BackingStore) failed.
+    #[error("the backing store failed: {source}")]
+    #[non_exhaustive]
+    BackingStore {
+        /// The store's own error, which can be downcast.
+        source: Box<dyn std::error::Error + Send + Sync>,
+    },
+
     /// The builder's options cannot be met.
     #[error("invalid configuration: {0}")]
     Config(String),

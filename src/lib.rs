@@ -38,6 +38,7 @@ mod storage;
 
 pub use base::clock::ManualClock;
 pub use cache::{AsyncCache, Builder, Cache, Keys, Local, Stats, Ttl, WorkerHandle};
+pub use cache::{BackedCache, BackingStore};
 pub use cache::{DiskStats, StorageStats};
 pub use error::{Error, Result};
 pub use shard::{Eviction, RemovalCause, Rotation};

@@ -1,17 +1,20 @@
 //! The public handle, its builder and its statistics.
 
 mod asynchronous;
+mod backed;
 mod batches;
 mod builder;
 mod calls;
 mod disk;
 mod handle;
 mod keys;
+mod loader;
 mod local;
 mod persistence;
 mod stats;
 
 pub use asynchronous::AsyncCache;
+pub use backed::{BackedCache, BackingStore};
 pub use builder::Builder;
 pub use calls::Ttl;
 pub use handle::Cache;

@@ -5,6 +5,7 @@
 
 mod batch;
 mod fan_out;
+mod flights;
 mod host;
 mod launch;
 mod modifiers;
@@ -22,6 +23,7 @@ mod upkeep;
 
 pub(crate) use batch::{Batch, Reply};
 pub(crate) use fan_out::FanOut;
+pub(crate) use flights::{Lead, Role, Turn};
 pub(crate) use host::{Pause, WorkerState};
 pub(crate) use launch::{EngineConfig, Threads, launch};
 pub(crate) use modifiers::{add_integer, parse_integer};

@@ -28,6 +28,8 @@ pub(crate) enum Condition {
     Always,
     Absent,
     Present,
+    /// The load whose serial number is the operand has not been overtaken by a write.
+    Leading,
     /// A test of the current value, if any, against the request's operand.
     Holds(fn(current: Option<&[u8]>, operand: &[u8]) -> bool),
 }

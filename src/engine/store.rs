@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::batch::Reply;
+use super::flights::Flights;
 use super::request::{Action, Condition, Expiry, Modifier, Outcome, Refusal, Request};
 use super::shared::{Engine, ShardId};
 use crate::base::time::Timestamp;
@@ -40,6 +41,7 @@ pub(super) struct Store {
     pub(super) engine: Arc<Engine>,
     pub(super) id: ShardId,
     pub(super) shard: Shard,
+    pub(super) flights: Flights,
     traffic: Traffic,
     gathered: Vec<u8>,
     modified: Vec<u8>,
@@ -51,6 +53,7 @@ impl Store {
             engine,
             id,
             shard,
+            flights: Flights::default(),
             traffic: Traffic::default(),
             gathered: Vec::new(),
             modified: Vec::new(),
@@ -64,6 +67,7 @@ impl Store {
         request: &Request<'_>,
         out: &mut Vec<u8>,
     ) -> Result<Outcome, Refusal> {
+        self.flights.note(request);
         // The commonest write needs no look at the old entry, so it goes straight to the shard.
         if let Action::Set { expiry, condition: Condition::Always, fetch: false } = request.action
             && expiry != Expiry::Keep
@@ -111,7 +115,7 @@ impl Store {
                 if fetch {
                     self.fetch(entry, out);
                 }
-                outcome.applied = self.holds(condition, entry, request.operand);
+                outcome.applied = self.holds(condition, entry, request);
                 if outcome.applied {
                     self.put(key, request.value, self.deadline(expiry, found));
                 }
@@ -120,7 +124,7 @@ impl Store {
                 if fetch {
                     self.fetch(entry, out);
                 }
-                if self.holds(condition, entry, request.operand) {
+                if self.holds(condition, entry, request) {
                     self.traffic.delete_hits += u64::from(entry.is_some());
                     self.traffic.delete_misses += u64::from(entry.is_none());
                     outcome.applied = self.delete(key, entry, RemovalCause::Removed).is_some();
@@ -205,11 +209,13 @@ impl Store {
         }
     }
 
-    fn holds(&mut self, condition: Condition, entry: Option<Found>, operand: &[u8]) -> bool {
+    fn holds(&mut self, condition: Condition, entry: Option<Found>, request: &Request<'_>) -> bool {
+        let operand = request.operand;
         match condition {
             Condition::Always => true,
             Condition::Absent => entry.is_none(),
             Condition::Present => entry.is_some(),
+            Condition::Leading => self.flights.is_current(request.key.bytes, operand),
             Condition::Holds(test) => {
                 test(entry.map(|entry| self.shard.entry(entry).value(&mut self.gathered)), operand)
             }

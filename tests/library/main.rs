@@ -1,10 +1,12 @@
 //! The library, through its public interface.
 
 mod asynchronous;
+mod backed;
 mod boundaries;
 mod expiry;
 mod handoff;
 mod keys;
+mod loader;
 mod local;
 mod model;
 mod operations;
