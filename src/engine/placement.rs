@@ -35,7 +35,7 @@ pub(crate) struct Placement {
     pub(crate) cpus: Vec<Cpu>,
     pub(crate) pinned: bool,
     /// Under a CPU quota, time spent spinning is taken from real work.
-    pub(super) may_spin: bool,
+    pub(crate) may_spin: bool,
 }
 
 impl Placement {

@@ -9,12 +9,15 @@ use futures_channel::oneshot;
 
 use crate::error::{Error, Result};
 
+/// Compression shares CPUs with the owners, whose requests should come first.
+const COMPUTE_NICENESS: i32 = 5;
+
 /// Each kind of work has its own threads, so that a scrape never waits for a snapshot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Queue {
     /// Questions to the owners, such as statistics.
     Quick,
-    /// Compression and checksums.
+    /// Compression.
     Compute,
     /// Snapshots and compaction.
     Slow,
@@ -63,6 +66,10 @@ impl Helpers {
                 let receiver = receiver.clone();
                 let thread = std::thread::Builder::new().name("rondel-helper".into());
                 let thread = thread.spawn(move || {
+                    if queue == Queue::Compute {
+                        // On Linux this is for the calling thread alone.
+                        let _ = rustix::process::nice(COMPUTE_NICENESS);
+                    }
                     while let Ok(Some(work)) = receiver.recv() {
                         // The panic hook has reported it, and the thread is needed for more.
                         let _ = catch_unwind(AssertUnwindSafe(work));

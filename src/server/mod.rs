@@ -1,10 +1,32 @@
-//! The HTTP and Redis-protocol server.
+//! The HTTP and Redis-protocol server. Start at [`Server`].
+//!
+//! ```text
+//! acceptor ─► guest (one on each owner thread) ─► driver: io_uring or portable
+//!                └─► connection ─► TLS ─► session: http or resp ─► pipeline ─► owner
+//!                                            └─► helper threads, for whatever blocks
+//! ```
 
+mod acceptor;
+mod builder;
+mod busy_poll;
+mod connection;
+mod driver;
+mod guest;
+mod handle;
 mod helpers;
+mod http;
+mod listener;
 mod mailbox;
+mod metrics;
 mod password;
 mod pipeline;
+mod protocols;
 mod resp;
+mod service;
 mod session;
 mod state;
+mod tls;
 mod traffic;
+
+pub use builder::ServerBuilder;
+pub use handle::Server;

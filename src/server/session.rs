@@ -15,8 +15,6 @@ use crate::engine::{Batch, Owner, ShardId};
 
 /// A session starts no further request once its output is this long. It returns [`Next::Again`].
 pub(crate) const OUTPUT_BYTES_PER_TURN: usize = 256 << 10;
-/// Emptied batches that a core keeps for reuse.
-const SPARE_BATCHES_MAX: usize = 128;
 
 /// One connection's side of a protocol.
 pub(crate) trait Session {
@@ -38,7 +36,7 @@ pub(crate) trait Session {
         output: &mut Vec<u8>,
     ) -> Progress;
 
-    /// Takes back a batch from [`Context::submit`]. A call to `advance` follows.
+    /// Takes back a batch that bore the connection's token. A call to `advance` follows.
     fn complete(&mut self, shard: ShardId, batch: Box<Batch>);
 
     /// The memory that it holds between calls, batches under way included. It counts against the
@@ -90,16 +88,13 @@ impl Dismissal {
     pub(crate) fn message(self) -> &'static str {
         match self {
             Self::TooManyConnections => "max number of clients reached",
-            Self::OutOfBuffers => "the server's connection buffers are full; try again",
+            Self::OutOfBuffers => {
+                "the server's connection buffers are full, so this connection is closed"
+            }
             Self::TooSlow => "the request did not arrive in time",
         }
     }
 }
-
-/// Emptied batches. They stay boxed because that is how they travel.
-#[derive(Default)]
-#[allow(clippy::vec_box)]
-pub(super) struct SpareBatches(Vec<Box<Batch>>);
 
 /// What a session may use while it runs.
 pub(crate) struct Context<'a> {
@@ -107,14 +102,12 @@ pub(crate) struct Context<'a> {
     /// The password, the addresses and the counters of the whole server.
     pub(crate) server: &'a Arc<State>,
     pub(super) cache: &'a Cache,
+    /// The connection's name, which its batches must bear.
     pub(super) token: Token,
-    pub(super) spare_batches: &'a mut SpareBatches,
     /// The requests answered during this call, by [`Verdict`].
     pub(super) answered: [u32; Verdict::ALL.len()],
-    /// The server is stopping, or still starting: connections close after their present request.
+    /// The server is stopping: the connection closes once its input is answered.
     pub(super) closing: bool,
-    /// False while the real cache is still being opened. Only HTTP is served then.
-    pub(super) ready: bool,
 }
 
 impl Context<'_> {
@@ -122,29 +115,6 @@ impl Context<'_> {
     #[inline(always)]
     pub(crate) fn count(&mut self, verdict: Verdict) {
         self.answered[verdict as usize] += 1;
-    }
-
-    /// An empty batch.
-    #[inline]
-    pub(crate) fn batch(&mut self) -> Box<Batch> {
-        self.spare_batches.0.pop().unwrap_or_default()
-    }
-
-    /// Keeps `batch` for a later [`Context::batch`].
-    #[inline]
-    pub(crate) fn recycle(&mut self, mut batch: Box<Batch>) {
-        if self.spare_batches.0.len() < SPARE_BATCHES_MAX {
-            batch.clear();
-            self.spare_batches.0.push(batch);
-        }
-    }
-
-    /// Sends `batch` to any shard, overwriting its token. It comes back through
-    /// [`Session::complete`], unless the connection has gone by then.
-    #[inline]
-    pub(crate) fn submit(&mut self, shard: ShardId, mut batch: Box<Batch>) {
-        batch.token = self.token.bits();
-        self.owner.submit(shard, batch);
     }
 
     /// Runs `work` on a helper thread, where it may block. The session is advanced when it ends.

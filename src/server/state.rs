@@ -24,6 +24,11 @@ pub(crate) struct Settings {
     pub(crate) started: Instant,
     pub(super) buffer_bytes: usize,
     pub(super) client_timeout: Duration,
+    pub(super) shutdown_timeout: Duration,
+    pub(super) busy_poll: Duration,
+    pub(super) metrics: bool,
+    /// False for the stand-in that answers health checks while the real cache is being opened.
+    pub(super) ready: bool,
     pub(super) tls: Option<Arc<rustls::ServerConfig>>,
 }
 

@@ -1,0 +1,11 @@
+//! The connection layer: everything between a driver and a session, for both protocols.
+//!
+//! A [`Connection`](single::Connection) buffers one client's bytes and decides when to read, run,
+//! send and close. A core's [`Connections`] give each its turn, and bound their memory and time.
+
+mod buffers;
+mod single;
+mod table;
+
+pub(super) use buffers::append;
+pub(super) use table::{Connections, SWEEP_INTERVAL};

@@ -1,0 +1,386 @@
+//! One connection.
+//!
+//! ```text
+//! Open ──► Flushing ──► Lingering ──► Closed
+//!          sends what    output ended; input is discarded, since closing
+//!          is left       over unread bytes would reset the last reply away
+//! ```
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::buffers::{Input, Outbox, Pool};
+use crate::Cache;
+use crate::engine::{Batch, Owner, ShardId};
+use crate::server::driver::{Driver, Parcel};
+use crate::server::mailbox::Token;
+use crate::server::protocols::{AnySession, Workspaces};
+use crate::server::session::{Context, Dismissal, Next, OUTPUT_BYTES_PER_TURN};
+use crate::server::state::State;
+use crate::server::tls::{Stream, Tls};
+use crate::server::traffic::{Protocol, Seat, Traffic};
+
+/// Reading stops while this much input waits for the session, which slows the client down.
+const BACKLOG_BYTES_MAX: usize = 1 << 20;
+/// A client that is sending a request makes progress with each so many bytes.
+const PROGRESS_BYTES: usize = 4096;
+
+/// What the connections of one core share.
+pub(super) struct Commons {
+    pub(super) server: Arc<State>,
+    pub(super) cache: Cache,
+    pub(super) shard: ShardId,
+    pub(super) pool: Pool,
+    pub(super) workspaces: Workspaces,
+    /// When this turn began.
+    pub(super) now: Instant,
+    pub(super) stopping: bool,
+    /// How many requests the last session that answered any answered at once.
+    pub(super) depth: u32,
+}
+
+impl Commons {
+    #[inline(always)]
+    pub(super) fn traffic(&self, protocol: Protocol) -> &Traffic {
+        &self.server.core(self.shard).traffic[protocol as usize]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    Open,
+    Flushing,
+    Lingering,
+    /// The socket must be closed at its next turn.
+    Failed,
+    /// The driver has been told to close it.
+    Closed,
+}
+
+pub(super) struct Connection {
+    pub(super) token: Token,
+    pub(super) protocol: Protocol,
+    pub(super) phase: Phase,
+    session: AnySession,
+    tls: Option<Box<Tls>>,
+    input: Input,
+    outbox: Outbox,
+    /// The capacity of the buffer that the driver is sending, or zero.
+    sending: usize,
+    next: Next,
+    /// Something has come for the session since it last ran.
+    has_news: bool,
+    reading: bool,
+    peer_ended: bool,
+    /// Bytes received since the client last made progress.
+    trickle: usize,
+    /// Sweeps since the client last made progress.
+    pub(super) stalled_sweeps: u32,
+    /// The client does not read, and may be waiting to finish a write first.
+    stuck: bool,
+    /// Requests that were answered and whose latency is not yet on record, and when they came.
+    unreported: u32,
+    started: Instant,
+    /// The table's own: the bytes that it has on account, and whether it is in each list.
+    pub(super) charged: usize,
+    pub(super) is_due: bool,
+    pub(super) is_watched: bool,
+    _seat: Seat,
+}
+
+impl Connection {
+    pub(super) fn new(
+        token: Token,
+        protocol: Protocol,
+        id: u64,
+        seat: Seat,
+        commons: &Commons,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            token,
+            protocol,
+            phase: Phase::Open,
+            session: AnySession::open(protocol, id),
+            tls: commons.server.settings.tls.as_ref().map(Tls::new).transpose()?,
+            input: Input::default(),
+            outbox: Outbox::default(),
+            sending: 0,
+            next: Next::Read,
+            has_news: false,
+            reading: true,
+            peer_ended: false,
+            trickle: 0,
+            stalled_sweeps: 0,
+            stuck: false,
+            unreported: 0,
+            started: commons.now,
+            charged: 0,
+            is_due: false,
+            is_watched: false,
+            _seat: seat,
+        })
+    }
+
+    #[inline]
+    pub(super) fn held_bytes(&self) -> usize {
+        self.input.held_bytes()
+            + self.outbox.held_bytes()
+            + self.sending
+            + self.session.held_bytes()
+    }
+
+    #[inline]
+    fn has_output(&self) -> bool {
+        self.sending > 0 || self.outbox.len() > 0
+    }
+
+    /// Whether it waits for the client: to finish a request, to read, or to go away.
+    #[inline]
+    pub(super) fn awaits_client(&self) -> bool {
+        self.sending > 0
+            || self.phase == Phase::Lingering
+            || self.next == Next::Read && (!self.input.is_empty() || self.session.is_mid_request())
+            || self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
+    }
+
+    /// Whether the output has room for more replies.
+    ///
+    /// For a client that writes a long pipeline before it reads, either its requests or their
+    /// replies must be held. The two are kept level, so the larger kind never piles up.
+    #[inline]
+    fn has_room(&self) -> bool {
+        let unsent = self.outbox.len();
+        unsent < OUTPUT_BYTES_PER_TURN || self.stuck && unsent < self.input.bytes().len()
+    }
+
+    /// Whether it could do more at once.
+    #[inline]
+    pub(super) fn is_runnable(&self) -> bool {
+        self.phase == Phase::Open && (self.has_news || self.next == Next::Again) && self.has_room()
+    }
+
+    #[inline]
+    pub(super) fn received(&mut self, bytes: &[u8], commons: &mut Commons, owner: &mut Owner) {
+        commons.traffic(self.protocol).received_bytes.add(bytes.len() as u64);
+        if self.phase != Phase::Open {
+            return;
+        }
+        self.trickle += bytes.len();
+        if self.trickle >= PROGRESS_BYTES {
+            (self.trickle, self.stalled_sweeps) = (0, 0);
+        }
+        if self.next == Next::Read && self.unreported == 0 {
+            self.started = commons.now;
+        }
+        self.has_news = true;
+        if let Some(tls) = &mut self.tls {
+            match tls.decrypt(bytes, |plain| self.input.append(plain, &mut commons.pool)) {
+                Ok(stream) => self.peer_ended |= stream == Stream::Ended,
+                Err(error) => {
+                    tracing::debug!(%error, "a TLS connection failed");
+                    self.abandon(Phase::Flushing);
+                }
+            }
+        } else if self.input.is_empty() && self.has_room() {
+            let consumed = self.advance(bytes, commons, owner);
+            self.input.append(&bytes[consumed..], &mut commons.pool);
+        } else {
+            self.input.append(bytes, &mut commons.pool);
+        }
+    }
+
+    /// Expects no more input: what has come is answered, and then the connection closes.
+    pub(super) fn ended(&mut self) {
+        self.peer_ended = true;
+    }
+
+    #[inline]
+    pub(super) fn sent(&mut self, len: usize, buffer: Option<Vec<u8>>, commons: &mut Commons) {
+        commons.traffic(self.protocol).sent_bytes.add(len as u64);
+        (self.trickle, self.stalled_sweeps, self.stuck) = (0, 0, false);
+        if let Some(buffer) = buffer {
+            self.sending = 0;
+            commons.pool.give(buffer);
+        }
+    }
+
+    pub(super) fn complete(&mut self, shard: ShardId, batch: Box<Batch>) {
+        if self.phase == Phase::Open {
+            self.session.complete(shard, batch);
+            self.has_news = true;
+        }
+    }
+
+    pub(super) fn resume(&mut self) {
+        self.has_news = true;
+    }
+
+    /// Runs the session on `input`, and returns how much of it is done with.
+    #[inline]
+    fn advance(&mut self, input: &[u8], commons: &mut Commons, owner: &mut Owner) -> usize {
+        let mut context = Context {
+            owner,
+            server: &commons.server,
+            cache: &commons.cache,
+            token: self.token,
+            answered: Default::default(),
+            closing: commons.stopping,
+        };
+        let progress = self.outbox.write(&mut commons.pool, |output| {
+            self.session.advance(&mut context, &mut commons.workspaces, input, output)
+        });
+        let answered = context.answered;
+        let total = answered.iter().sum();
+        if total > 0 {
+            let counts = commons.traffic(self.protocol).requests.iter().zip(answered);
+            counts.for_each(|(count, answered)| count.add(answered.into()));
+            self.unreported += total;
+            commons.depth = total;
+        }
+        (self.next, self.has_news) = (progress.next, false);
+        if progress.next == Next::Close {
+            self.enter(Phase::Flushing);
+            return input.len();
+        }
+        progress.consumed
+    }
+
+    /// Runs the session on the input that was kept, if there is cause to.
+    #[inline]
+    pub(super) fn run(&mut self, commons: &mut Commons, owner: &mut Owner) {
+        if self.is_runnable() {
+            let mut input = std::mem::take(&mut self.input);
+            let consumed = self.advance(input.bytes(), commons, owner);
+            input.consume(consumed, &mut commons.pool);
+            self.input = input;
+        }
+    }
+
+    /// Whether [`Connection::flush`] has nothing to do, as after most sends.
+    #[inline]
+    pub(super) fn is_settled(&self, commons: &Commons) -> bool {
+        self.phase == Phase::Open
+            && self.next == Next::Read
+            && self.reading
+            && self.outbox.len() == 0
+            && !(self.has_news || self.peer_ended || commons.stopping)
+            && self.tls.as_ref().is_none_or(|tls| !tls.wants_write())
+    }
+
+    /// Tells the driver what to do next.
+    #[inline]
+    pub(super) fn flush(&mut self, driver: &mut impl Driver, commons: &mut Commons, now: Instant) {
+        let slot = self.token.slot;
+        if self.unreported > 0 {
+            let latency = now.saturating_duration_since(std::mem::replace(&mut self.started, now));
+            let requests = std::mem::take(&mut self.unreported);
+            commons.traffic(self.protocol).latencies.record(latency, requests.into());
+        }
+        if self.phase == Phase::Open
+            && (self.peer_ended || commons.stopping && self.is_between_requests())
+            && self.next == Next::Read
+            && !self.has_news
+        {
+            self.enter(Phase::Flushing);
+        }
+        if matches!(self.phase, Phase::Open | Phase::Flushing) && self.sending == 0 {
+            match self.next_parcel(&mut commons.pool) {
+                Ok(Some(parcel)) => {
+                    self.sending = parcel.buffer.capacity();
+                    driver.send(slot, parcel);
+                }
+                Ok(None) if self.phase == Phase::Flushing => {
+                    driver.end_output(slot);
+                    self.enter(Phase::Lingering);
+                }
+                Ok(None) => {}
+                Err(_) => self.abandon(Phase::Failed),
+            }
+        }
+        if self.phase == Phase::Failed || self.phase == Phase::Lingering && self.peer_ended {
+            driver.close(slot);
+            self.abandon(Phase::Closed);
+            self.sending = 0;
+        } else if self.phase != Phase::Closed && !self.peer_ended {
+            let is_behind = self.next != Next::Read || self.has_news;
+            let reading = !is_behind
+                || self.input.bytes().len() < BACKLOG_BYTES_MAX
+                || self.stuck && !self.has_room();
+            if std::mem::replace(&mut self.reading, reading) != reading {
+                driver.set_reading(slot, reading);
+            }
+        }
+    }
+
+    fn is_between_requests(&self) -> bool {
+        self.input.is_empty() && !self.session.is_mid_request()
+    }
+
+    /// Whether closing it would lose nothing.
+    pub(super) fn is_idle(&self) -> bool {
+        self.phase == Phase::Open
+            && self.next == Next::Read
+            && self.is_between_requests()
+            && !self.has_output()
+    }
+
+    /// The next bytes for the socket. Encrypting them only now keeps each step short.
+    #[inline]
+    fn next_parcel(&mut self, pool: &mut Pool) -> io::Result<Option<Parcel>> {
+        let plain = self.outbox.pop();
+        let Some(tls) = &mut self.tls else { return Ok(plain) };
+        if plain.is_none() && self.phase == Phase::Flushing {
+            tls.finish();
+        }
+        let (mut plain, mut records) = (plain.unwrap_or_default(), pool.take());
+        let len = plain.rest().len().min(OUTPUT_BYTES_PER_TURN);
+        tls.encrypt(&plain.rest()[..len], &mut records)?;
+        plain.start += len;
+        if plain.rest().is_empty() {
+            pool.give(plain.buffer);
+        } else {
+            self.outbox.put_back(plain);
+        }
+        if records.is_empty() {
+            pool.give(records);
+            return Ok(None);
+        }
+        Ok(Some(Parcel { buffer: records, start: 0 }))
+    }
+
+    fn enter(&mut self, phase: Phase) {
+        (self.phase, self.stalled_sweeps) = (phase, 0);
+    }
+
+    /// Drops every request and reply, and so every buffer but the one that is being sent.
+    pub(super) fn abandon(&mut self, phase: Phase) {
+        if self.phase != Phase::Closed {
+            self.enter(phase);
+            self.session = AnySession::open(self.protocol, 0);
+            (self.input, self.outbox) = Default::default();
+        }
+    }
+
+    /// Ends the connection, and says why unless that would land inside a reply.
+    pub(super) fn dismiss(&mut self, reason: Dismissal, commons: &mut Commons) {
+        commons.server.dismissals.count(reason);
+        tracing::debug!(protocol = self.protocol.name(), ?reason, "closing a connection");
+        if self.phase != Phase::Open || self.sending > 0 || self.outbox.is_begun() {
+            self.abandon(Phase::Failed);
+            // The driver frees that buffer when this turn closes the socket.
+            self.sending = 0;
+            return;
+        }
+        self.abandon(Phase::Flushing);
+        let protocol = self.protocol;
+        self.outbox.write(&mut Pool::default(), |out| AnySession::dismiss(protocol, reason, out));
+    }
+
+    /// Notes that a sweep found it waiting for the client.
+    pub(super) fn age(&mut self) {
+        self.stuck = self.sending > 0 && (self.stuck || self.stalled_sweeps > 0);
+        self.stalled_sweeps += 1;
+        self.input.trim();
+    }
+}

@@ -1,0 +1,95 @@
+//! Socket drivers: two ways to move bytes, behind one interface that reports completions.
+
+mod portable;
+mod receive_buffers;
+mod uring;
+
+use std::io;
+use std::net::TcpStream;
+
+pub(super) use portable::Portable;
+pub(super) use uring::Uring;
+
+use super::mailbox::Slot;
+use crate::engine::Pause;
+
+/// A buffer, and where its unsent bytes start.
+#[derive(Default)]
+pub(super) struct Parcel {
+    pub(super) buffer: Vec<u8>,
+    pub(super) start: usize,
+}
+
+impl Parcel {
+    #[inline]
+    pub(super) fn rest(&self) -> &[u8] {
+        &self.buffer[self.start..]
+    }
+}
+
+/// What happened to a socket.
+pub(super) enum Event<'a> {
+    /// Bytes in the driver's own buffer.
+    Received(&'a [u8]),
+    /// The peer will send no more.
+    Ended,
+    /// This many bytes of the parcel went out. After the last of them the buffer comes back.
+    Sent(usize, Option<Vec<u8>>),
+    /// The socket is of no more use, and must be closed.
+    Failed,
+    /// The last event for a slot, and the only one after [`Driver::close`].
+    Closed,
+}
+
+/// The sockets of one core. No call blocks but [`Driver::wait`].
+pub(super) trait Driver {
+    /// Takes on a socket in a vacant slot, and starts to read it.
+    fn attach(&mut self, slot: Slot, socket: TcpStream) -> io::Result<()>;
+
+    /// Stops or resumes reading. Bytes that were already taken from the socket still arrive.
+    fn set_reading(&mut self, slot: Slot, reading: bool);
+
+    /// Sends all of `parcel`, in as many steps as it takes. A slot sends one parcel at a time.
+    fn send(&mut self, slot: Slot, parcel: Parcel);
+
+    /// Tells the peer that nothing more will be sent.
+    fn end_output(&mut self, slot: Slot);
+
+    /// Abandons whatever is under way, and closes the socket.
+    fn close(&mut self, slot: Slot);
+
+    /// Starts what was asked for, and blocks as long as `pause` allows, until there is an event or
+    /// the owner's wake descriptor is written to.
+    fn wait(&mut self, pause: Pause) -> io::Result<()>;
+
+    /// Reports the events that there are, up to a bounded number. Returns whether there were any.
+    fn drain(&mut self, handle: impl FnMut(Slot, Event<'_>)) -> bool;
+}
+
+/// A driver's record for each slot.
+struct Sockets<T>(Vec<Option<T>>);
+
+impl<T> Sockets<T> {
+    fn new() -> Self {
+        Self(Vec::new())
+    }
+
+    fn insert(&mut self, slot: Slot, socket: T) {
+        if self.0.len() <= slot.index() {
+            self.0.resize_with(slot.index() + 1, || None);
+        }
+        self.0[slot.index()] = Some(socket);
+    }
+
+    #[inline(always)]
+    fn get(&mut self, slot: Slot) -> Option<&mut T> {
+        self.0.get_mut(slot.index())?.as_mut()
+    }
+
+    fn remove(&mut self, slot: Slot) -> Option<T> {
+        self.0.get_mut(slot.index())?.take()
+    }
+}
+
+#[cfg(test)]
+mod tests;

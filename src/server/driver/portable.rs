@@ -1,0 +1,203 @@
+//! The portable driver: edge-triggered epoll through mio, and a system call for each read and write.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::time::Duration;
+
+use mio::net::TcpStream;
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+
+use super::{Driver, Event, Parcel, Sockets};
+use crate::engine::Pause;
+use crate::server::mailbox::Slot;
+
+const WAKE: Token = Token(usize::MAX);
+const EVENTS_PER_TURN: usize = 256;
+/// A socket gets one read of this size in a turn.
+const READ_BYTES: usize = 64 << 10;
+/// A socket gets one write of this size in a turn.
+const WRITE_BYTES: usize = 1 << 20;
+
+struct Socket {
+    stream: TcpStream,
+    parcel: Option<Parcel>,
+    wants_input: bool,
+    /// From an edge until a read shows that the socket is empty.
+    readable: bool,
+    /// The peer has closed or failed. No further edge will say so, so reads go on to the end.
+    hung_up: bool,
+    /// From an edge until a write shows that the socket is full.
+    writable: bool,
+    /// It is in `Portable::ready`.
+    listed: bool,
+}
+
+impl Socket {
+    /// Puts it in `ready` if it has something to do.
+    fn list(&mut self, slot: Slot, ready: &mut Vec<Slot>) {
+        let has_work = self.readable && self.wants_input || self.writable && self.parcel.is_some();
+        if has_work && !std::mem::replace(&mut self.listed, true) {
+            ready.push(slot);
+        }
+    }
+
+    fn read<'a>(&mut self, buffer: &'a mut [u8]) -> Option<Event<'a>> {
+        if !(self.readable && self.wants_input) {
+            return None;
+        }
+        let last = match self.stream.read(buffer) {
+            Ok(0) => Event::Ended,
+            Ok(len) => {
+                // A short read empties a stream socket, which saves the read that would block.
+                self.readable = len == buffer.len() || self.hung_up;
+                return Some(Event::Received(&buffer[..len]));
+            }
+            Err(error) if is_transient(&error, &mut self.readable) => return None,
+            Err(_) => Event::Failed,
+        };
+        self.wants_input = false;
+        Some(last)
+    }
+
+    fn write(&mut self) -> Option<Event<'static>> {
+        let parcel = self.parcel.as_mut().filter(|_| self.writable)?;
+        let rest = parcel.rest();
+        match self.stream.write(&rest[..rest.len().min(WRITE_BYTES)]) {
+            Ok(sent) => {
+                parcel.start += sent;
+                let finished = self.parcel.take_if(|parcel| parcel.rest().is_empty());
+                Some(Event::Sent(sent, finished.map(|parcel| parcel.buffer)))
+            }
+            Err(error) if is_transient(&error, &mut self.writable) => None,
+            Err(_) => {
+                self.parcel = None;
+                Some(Event::Failed)
+            }
+        }
+    }
+}
+
+/// Whether the call is worth making again, and through `ready`, whether at once.
+fn is_transient(error: &io::Error, ready: &mut bool) -> bool {
+    *ready = error.kind() == ErrorKind::Interrupted;
+    *ready || error.kind() == ErrorKind::WouldBlock
+}
+
+pub(in crate::server) struct Portable {
+    poll: Poll,
+    events: Events,
+    sockets: Sockets<Socket>,
+    ready: Vec<Slot>,
+    /// The list that `ready` is swapped with while it is worked through.
+    working: Vec<Slot>,
+    /// What became of the calls since the last turn.
+    finished: Vec<(Slot, Event<'static>)>,
+    buffer: Box<[u8]>,
+}
+
+impl Portable {
+    /// Each write to an eventfd is an edge, so the counter of `wake` need never be read.
+    pub(in crate::server) fn new(wake: BorrowedFd<'_>) -> io::Result<Self> {
+        let poll = Poll::new()?;
+        poll.registry().register(&mut SourceFd(&wake.as_raw_fd()), WAKE, Interest::READABLE)?;
+        Ok(Self {
+            poll,
+            events: Events::with_capacity(EVENTS_PER_TURN),
+            sockets: Sockets::new(),
+            ready: Vec::new(),
+            working: Vec::new(),
+            finished: Vec::new(),
+            buffer: vec![0; READ_BYTES].into(),
+        })
+    }
+}
+
+impl Driver for Portable {
+    fn attach(&mut self, slot: Slot, socket: std::net::TcpStream) -> io::Result<()> {
+        socket.set_nonblocking(true)?;
+        let mut stream = TcpStream::from_std(socket);
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        self.poll.registry().register(&mut stream, Token(slot.index()), interest)?;
+        let socket = Socket {
+            stream,
+            parcel: None,
+            wants_input: true,
+            readable: false,
+            hung_up: false,
+            writable: true,
+            listed: false,
+        };
+        self.sockets.insert(slot, socket);
+        Ok(())
+    }
+
+    fn set_reading(&mut self, slot: Slot, reading: bool) {
+        if let Some(socket) = self.sockets.get(slot) {
+            socket.wants_input = reading;
+            socket.list(slot, &mut self.ready);
+        }
+    }
+
+    fn send(&mut self, slot: Slot, parcel: Parcel) {
+        if let Some(socket) = self.sockets.get(slot) {
+            socket.parcel = Some(parcel);
+            self.finished.extend(socket.write().map(|event| (slot, event)));
+            socket.list(slot, &mut self.ready);
+        }
+    }
+
+    fn end_output(&mut self, slot: Slot) {
+        if let Some(socket) = self.sockets.get(slot) {
+            // If the peer has gone, the next read says so.
+            let _ = socket.stream.shutdown(Shutdown::Write);
+        }
+    }
+
+    fn close(&mut self, slot: Slot) {
+        if let Some(mut socket) = self.sockets.remove(slot) {
+            // A forked child's copy of the descriptor would keep it registered.
+            let _ = self.poll.registry().deregister(&mut socket.stream);
+            self.finished.retain(|&(other, _)| other != slot);
+            self.finished.push((slot, Event::Closed));
+        }
+    }
+
+    fn wait(&mut self, pause: Pause) -> io::Result<()> {
+        let timeout = match pause {
+            _ if !self.ready.is_empty() || !self.finished.is_empty() => Some(Duration::ZERO),
+            Pause::None => Some(Duration::ZERO),
+            Pause::For(limit) => Some(limit),
+            Pause::UntilWoken => None,
+        };
+        match self.poll.poll(&mut self.events, timeout) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(()),
+            polled => polled?,
+        }
+        for event in self.events.iter().filter(|event| event.token() != WAKE) {
+            let slot = Slot(event.token().0 as u32);
+            if let Some(socket) = self.sockets.get(slot) {
+                socket.hung_up |= event.is_read_closed() || event.is_error();
+                socket.readable |= event.is_readable() || socket.hung_up;
+                socket.writable |= event.is_writable() || event.is_write_closed();
+                socket.list(slot, &mut self.ready);
+            }
+        }
+        Ok(())
+    }
+
+    fn drain(&mut self, mut handle: impl FnMut(Slot, Event<'_>)) -> bool {
+        let any = !self.finished.is_empty() || !self.ready.is_empty();
+        self.finished.drain(..).for_each(|(slot, event)| handle(slot, event));
+        std::mem::swap(&mut self.ready, &mut self.working);
+        for slot in self.working.drain(..) {
+            let Some(socket) = self.sockets.get(slot) else { continue };
+            socket.listed = false;
+            socket.write().into_iter().for_each(|event| handle(slot, event));
+            socket.read(&mut self.buffer).into_iter().for_each(|event| handle(slot, event));
+            socket.list(slot, &mut self.ready);
+        }
+        any
+    }
+}

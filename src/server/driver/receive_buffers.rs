@@ -1,0 +1,84 @@
+//! The buffers that the kernel receives into, shared by all the sockets of one ring.
+//!
+//! The kernel takes one from a ring of descriptors when bytes arrive, so an idle socket has none.
+//! A buffer is ours from the completion that names it until we append it to that ring again.
+
+use std::io;
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use io_uring::IoUring;
+use io_uring::types::BufRingEntry;
+use memmap2::{MmapMut, MmapRaw};
+
+pub(super) const GROUP: u16 = 0;
+/// A power of two, as the kernel requires.
+pub(super) const COUNT: u16 = 256;
+const BUFFER_BYTES: usize = 16 << 10;
+/// Small requests touch only the start of each buffer. The odd cache lines keep those starts from
+/// all falling in the same sets of the CPU's cache.
+const STRIDE: usize = BUFFER_BYTES + 3 * 64;
+const DESCRIPTOR_BYTES: usize = COUNT as usize * size_of::<BufRingEntry>();
+
+pub(super) struct ReceiveBuffers {
+    /// The descriptors, on a page boundary, and then the buffers.
+    memory: MmapRaw,
+    tail: u16,
+}
+
+impl ReceiveBuffers {
+    /// # Safety
+    ///
+    /// The result must not be dropped while `ring` may still run a receive.
+    pub(super) unsafe fn register(ring: &IoUring) -> io::Result<Self> {
+        let memory = MmapMut::map_anon(DESCRIPTOR_BYTES + usize::from(COUNT) * STRIDE)?.into();
+        let mut buffers = Self { memory, tail: 0 };
+        (0..COUNT).for_each(|id| buffers.give_back(id));
+        buffers.publish();
+        let address = buffers.descriptors() as u64;
+        // SAFETY: the mapping starts with `COUNT` descriptors, and the caller keeps it alive.
+        unsafe { ring.submitter().register_buf_ring_with_flags(address, COUNT, GROUP, 0) }?;
+        Ok(buffers)
+    }
+
+    fn descriptors(&self) -> *mut BufRingEntry {
+        self.memory.as_mut_ptr().cast()
+    }
+
+    #[inline]
+    fn address(&self, id: u16) -> *mut u8 {
+        self.memory.as_mut_ptr().wrapping_add(DESCRIPTOR_BYTES + usize::from(id % COUNT) * STRIDE)
+    }
+
+    /// # Safety
+    ///
+    /// A completion must have named buffer `id`, and it must not have been given back since.
+    #[inline]
+    pub(super) unsafe fn filled(&self, id: u16, len: usize) -> &[u8] {
+        // SAFETY: the range lies in the mapping, and the kernel does not write to a buffer that is
+        // ours. Giving it back takes `&mut self`, which ends this borrow.
+        unsafe { std::slice::from_raw_parts(self.address(id), len.min(BUFFER_BYTES)) }
+    }
+
+    /// The kernel may use the buffer again after the next [`ReceiveBuffers::publish`].
+    #[inline]
+    pub(super) fn give_back(&mut self, id: u16) {
+        let address = self.address(id) as u64;
+        // SAFETY: the index is within the descriptors. There are as many as there are buffers, so
+        // the kernel is done with this one. The setters leave alone the field that holds the tail.
+        let descriptor = unsafe { &mut *self.descriptors().add(usize::from(self.tail % COUNT)) };
+        descriptor.set_addr(address);
+        descriptor.set_len(BUFFER_BYTES as u32);
+        descriptor.set_bid(id);
+        self.tail = self.tail.wrapping_add(1);
+    }
+
+    #[inline]
+    pub(super) fn publish(&mut self) {
+        // SAFETY: the pointer is to the first descriptor, whose tail field is aligned and is only
+        // ever accessed atomically.
+        let tail =
+            unsafe { AtomicU16::from_ptr(BufRingEntry::tail(self.descriptors()).cast_mut()) };
+        // Release: the kernel must not see the new tail before the descriptors below it.
+        tail.store(self.tail, Ordering::Release);
+    }
+}

@@ -1,0 +1,406 @@
+//! The io_uring driver: one system call sends every reply of a turn and collects the next requests.
+//!
+//! It needs Linux 6.1, for deferred task work: receives run only inside our own `io_uring_enter`,
+//! so nothing interrupts the owner. What it relies on:
+//!
+//! - A multishot receive ends without `IORING_CQE_F_MORE` when the buffers run out, the completion
+//!   queue is full, or it is cancelled. Unread bytes stay in the socket, and it is armed again.
+//! - Completions that do not fit the queue are kept by the kernel, and come with a later enter.
+//! - A send with `MSG_DONTWAIT` takes what fits and completes. The rest waits for `POLLOUT`.
+//! - A cancellation may come too late. So a socket and its send buffer live until each of its
+//!   operations has had its last completion, and no descriptor or slot is reused before that.
+
+use std::collections::VecDeque;
+use std::io;
+use std::mem::ManuallyDrop;
+use std::net::{Shutdown, TcpStream};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use io_uring::types::{CancelBuilder, Fd, SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
+
+use super::receive_buffers::{self, ReceiveBuffers};
+use super::{Driver, Event, Parcel, Sockets};
+use crate::engine::Pause;
+use crate::server::mailbox::Slot;
+
+const SUBMISSIONS: u32 = 256;
+const COMPLETIONS: u32 = 1024;
+/// One send copies no more than this, so that a large value does not hold up the other sockets.
+const SEND_BYTES_MAX: usize = 1 << 20;
+/// A busy owner enters the kernel at least once in this many turns, whatever the ring's flags say.
+const SKIPS_MAX: u32 = 1024;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Operation {
+    Receive,
+    Send,
+    AwaitRoom,
+    Cancel,
+    AwaitWake,
+}
+
+impl Operation {
+    #[inline(always)]
+    fn on(self, slot: Slot) -> u64 {
+        (self as u64) << 32 | u64::from(slot.0)
+    }
+
+    #[inline(always)]
+    fn of(user_data: u64) -> (Self, Slot) {
+        let operation = match user_data >> 32 {
+            0 => Self::Receive,
+            1 => Self::Send,
+            2 => Self::AwaitRoom,
+            3 => Self::Cancel,
+            _ => Self::AwaitWake,
+        };
+        (operation, Slot(user_data as u32))
+    }
+}
+
+struct Socket {
+    stream: TcpStream,
+    parcel: Parcel,
+    /// `Send` or `AwaitRoom`, from when it is queued until it completes.
+    writing: Option<Operation>,
+    /// A receive is queued or armed.
+    receiving: bool,
+    wants_input: bool,
+    closing: bool,
+}
+
+/// The ring, and the entries that wait for room in it.
+struct Queue {
+    ring: IoUring,
+    backlog: VecDeque<squeue::Entry>,
+}
+
+impl Queue {
+    /// # Safety
+    ///
+    /// The descriptor and the memory that `entry` names must live until its last completion.
+    #[inline]
+    unsafe fn push(&mut self, entry: squeue::Entry) {
+        // SAFETY: passed on to the caller.
+        if !self.backlog.is_empty() || unsafe { self.ring.submission().push(&entry) }.is_err() {
+            self.backlog.push_back(entry);
+        }
+    }
+
+    fn refill(&mut self) {
+        let mut submission = self.ring.submission();
+        // SAFETY: each entry came through `push`.
+        while self.backlog.front().is_some_and(|entry| unsafe { submission.push(entry) }.is_ok()) {
+            self.backlog.pop_front();
+        }
+    }
+
+    fn cancel(&mut self, operation: Operation, slot: Slot) {
+        let entry = opcode::AsyncCancel::new(operation.on(slot)).build();
+        // SAFETY: it names no descriptor and no memory. Entries start in order, so it cannot reach
+        // an operation that is queued after it.
+        unsafe { self.push(entry.user_data(Operation::Cancel.on(slot))) };
+    }
+}
+
+impl Socket {
+    fn descriptor(&self) -> Fd {
+        Fd(self.stream.as_raw_fd())
+    }
+
+    fn receive(&mut self, slot: Slot, queue: &mut Queue) {
+        if self.wants_input && !std::mem::replace(&mut self.receiving, true) {
+            let entry = opcode::RecvMulti::new(self.descriptor(), receive_buffers::GROUP).build();
+            // SAFETY: a socket is not dropped while `receiving`, and see `Uring::drop`.
+            unsafe { queue.push(entry.user_data(Operation::Receive.on(slot))) };
+        }
+    }
+
+    #[inline]
+    fn send(&mut self, slot: Slot, queue: &mut Queue) {
+        let rest = self.parcel.rest();
+        let len = rest.len().min(SEND_BYTES_MAX) as u32;
+        let entry = opcode::Send::new(self.descriptor(), rest.as_ptr(), len);
+        let entry = entry.flags(libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL).build();
+        self.writing = Some(Operation::Send);
+        // SAFETY: neither the socket nor its parcel is touched while `writing` is `Send`.
+        unsafe { queue.push(entry.user_data(Operation::Send.on(slot))) };
+    }
+
+    fn await_room(&mut self, slot: Slot, queue: &mut Queue) {
+        let entry = opcode::PollAdd::new(self.descriptor(), libc::POLLOUT as u32).build();
+        self.writing = Some(Operation::AwaitRoom);
+        // SAFETY: a socket is not dropped while `writing`.
+        unsafe { queue.push(entry.user_data(Operation::AwaitRoom.on(slot))) };
+    }
+
+    #[inline]
+    fn sent(&mut self, slot: Slot, result: i32, queue: &mut Queue) -> Option<Event<'static>> {
+        let Ok(sent) = usize::try_from(result) else {
+            if result != -libc::EAGAIN && result != -libc::EINTR {
+                return Some(Event::Failed);
+            }
+            self.await_room(slot, queue);
+            return None;
+        };
+        self.parcel.start += sent;
+        if self.parcel.rest().is_empty() {
+            return Some(Event::Sent(sent, Some(std::mem::take(&mut self.parcel).buffer)));
+        }
+        self.send(slot, queue);
+        Some(Event::Sent(sent, None))
+    }
+
+    fn is_done(&self) -> bool {
+        self.closing && !self.receiving && self.writing.is_none()
+    }
+}
+
+pub(in crate::server) struct Uring {
+    queue: Queue,
+    buffers: ManuallyDrop<ReceiveBuffers>,
+    sockets: Sockets<Socket>,
+    wake: OwnedFd,
+    /// Sockets whose receive ended early, in the order in which they get buffers again.
+    starved: VecDeque<Slot>,
+    /// Slots that were closed with nothing under way.
+    closed: Vec<Slot>,
+    /// How many more turns may skip the kernel, if its flags show nothing to do.
+    skips_left: u32,
+}
+
+impl Uring {
+    /// Only the calling thread may use the result.
+    pub(in crate::server) fn new(wake: BorrowedFd<'_>) -> io::Result<Self> {
+        Self::with_queues(wake, SUBMISSIONS, COMPLETIONS)
+    }
+
+    pub(super) fn with_queues(
+        wake: BorrowedFd<'_>,
+        submissions: u32,
+        completions: u32,
+    ) -> io::Result<Self> {
+        let wake = wake.try_clone_to_owned()?;
+        let ring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_taskrun_flag()
+            .setup_submit_all()
+            .setup_cqsize(completions)
+            .build(submissions)?;
+        // SAFETY: `drop` frees the buffers only once the ring has given them up.
+        let buffers = ManuallyDrop::new(unsafe { ReceiveBuffers::register(&ring) }?);
+        let mut driver = Self {
+            queue: Queue { ring, backlog: VecDeque::new() },
+            buffers,
+            sockets: Sockets::new(),
+            wake,
+            starved: VecDeque::new(),
+            closed: Vec::new(),
+            skips_left: 0,
+        };
+        driver.await_wake();
+        // A seccomp filter may allow the setup and refuse this.
+        driver.wait(Pause::None)?;
+        Ok(driver)
+    }
+
+    /// Each write to an eventfd wakes its pollers, so the counter need never be read.
+    fn await_wake(&mut self) {
+        let entry = opcode::PollAdd::new(Fd(self.wake.as_raw_fd()), libc::POLLIN as u32);
+        let entry = entry.multi(true).build().user_data(Operation::AwaitWake.on(Slot(0)));
+        // SAFETY: the descriptor lives as long as the ring.
+        unsafe { self.queue.push(entry) };
+    }
+
+    #[inline]
+    fn complete(&mut self, entry: &cqueue::Entry, handle: &mut impl FnMut(Slot, Event<'_>)) {
+        let (operation, slot) = Operation::of(entry.user_data());
+        let (result, is_last) = (entry.result(), !cqueue::more(entry.flags()));
+        let socket = match operation {
+            Operation::AwaitWake if is_last => return self.await_wake(),
+            Operation::AwaitWake | Operation::Cancel => return,
+            _ => self.sockets.get(slot),
+        };
+        let Some(socket) = socket else { return };
+        let mut event = None;
+        if operation == Operation::Receive {
+            if let Some(id) = cqueue::buffer_select(entry.flags()) {
+                if result > 0 && !socket.closing {
+                    // SAFETY: this completion named the buffer.
+                    let bytes = unsafe { self.buffers.filled(id, result as usize) };
+                    handle(slot, Event::Received(bytes));
+                }
+                self.buffers.give_back(id);
+            }
+            if is_last {
+                socket.receiving = false;
+                match -result {
+                    0 => event = Some(Event::Ended),
+                    ..0 | libc::ENOBUFS | libc::ECANCELED | libc::EINTR | libc::EAGAIN => {
+                        self.starved.push_back(slot);
+                    }
+                    _ => event = Some(Event::Failed),
+                }
+                socket.wants_input &= event.is_none();
+            }
+        } else {
+            socket.writing = None;
+            match operation {
+                _ if socket.closing => {}
+                Operation::Send => event = socket.sent(slot, result, &mut self.queue),
+                // If the poll ended in an error, the send will say which.
+                _ => socket.send(slot, &mut self.queue),
+            }
+        }
+        if socket.is_done() {
+            self.sockets.remove(slot);
+            handle(slot, Event::Closed);
+        } else if let Some(event) = event.filter(|_| !socket.closing) {
+            handle(slot, event);
+        }
+    }
+
+    /// Arms no more receives than there are buffers, or thousands would starve again each turn.
+    fn feed_starved(&mut self) {
+        let count = self.starved.len().min(receive_buffers::COUNT.into());
+        for slot in self.starved.drain(..count) {
+            if let Some(socket) = self.sockets.get(slot) {
+                socket.receive(slot, &mut self.queue);
+            }
+        }
+    }
+}
+
+impl Driver for Uring {
+    fn attach(&mut self, slot: Slot, stream: TcpStream) -> io::Result<()> {
+        let mut socket = Socket {
+            stream,
+            parcel: Parcel::default(),
+            writing: None,
+            receiving: false,
+            wants_input: true,
+            closing: false,
+        };
+        socket.receive(slot, &mut self.queue);
+        self.sockets.insert(slot, socket);
+        Ok(())
+    }
+
+    fn set_reading(&mut self, slot: Slot, reading: bool) {
+        let Some(socket) = self.sockets.get(slot) else { return };
+        socket.wants_input = reading;
+        if reading {
+            socket.receive(slot, &mut self.queue);
+        } else if socket.receiving {
+            self.queue.cancel(Operation::Receive, slot);
+        }
+    }
+
+    #[inline]
+    fn send(&mut self, slot: Slot, parcel: Parcel) {
+        let Some(socket) = self.sockets.get(slot) else { return };
+        assert!(socket.writing.is_none(), "the kernel may still be reading the last parcel");
+        socket.parcel = parcel;
+        socket.send(slot, &mut self.queue);
+    }
+
+    fn end_output(&mut self, slot: Slot) {
+        if let Some(socket) = self.sockets.get(slot) {
+            // If the peer has gone, the receive says so.
+            let _ = socket.stream.shutdown(Shutdown::Write);
+        }
+    }
+
+    fn close(&mut self, slot: Slot) {
+        self.set_reading(slot, false);
+        let Some(socket) = self.sockets.get(slot) else { return };
+        socket.closing = true;
+        if socket.writing == Some(Operation::AwaitRoom) {
+            socket.parcel = Parcel::default();
+            self.queue.cancel(Operation::AwaitRoom, slot);
+        }
+        if socket.is_done() {
+            self.sockets.remove(slot);
+            self.closed.push(slot);
+        }
+    }
+
+    #[inline]
+    fn wait(&mut self, mut pause: Pause) -> io::Result<()> {
+        if !self.starved.is_empty() {
+            self.feed_starved();
+        }
+        if !self.queue.backlog.is_empty() {
+            self.queue.refill();
+        }
+        if !(self.starved.is_empty() && self.queue.backlog.is_empty() && self.closed.is_empty()) {
+            pause = Pause::None;
+        }
+        let submission = self.queue.ring.submission();
+        let queued = submission.len() as u32;
+        let is_quiet = queued == 0 && !submission.taskrun() && !submission.cq_overflow();
+        drop(submission);
+        if pause == Pause::None && is_quiet && self.skips_left > 0 {
+            self.skips_left -= 1;
+            return Ok(());
+        }
+        self.skips_left = SKIPS_MAX;
+        let submitter = self.queue.ring.submitter();
+        let entered = if let Pause::For(limit) = pause {
+            submitter.submit_with_args(1, &SubmitArgs::new().timespec(&Timespec::from(limit)))
+        } else {
+            let (wanted, flags) = (u32::from(pause != Pause::None), EnterFlags::GETEVENTS.bits());
+            // SAFETY: there is no argument, and each entry came through `Queue::push`.
+            unsafe { submitter.enter::<libc::sigset_t>(queued, wanted, flags, None) }
+        };
+        match entered.as_ref().map_err(io::Error::raw_os_error) {
+            // Entries that were not taken stay queued for the next turn.
+            Ok(_) | Err(Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN)) => Ok(()),
+            Err(_) => entered.map(drop),
+        }
+    }
+
+    #[inline]
+    fn drain(&mut self, mut handle: impl FnMut(Slot, Event<'_>)) -> bool {
+        let mut any = !self.closed.is_empty();
+        self.closed.drain(..).for_each(|slot| handle(slot, Event::Closed));
+        // Completions are posted only inside an enter, so this ends.
+        while let Some(entry) = { self.queue.ring.completion().next() } {
+            self.complete(&entry, &mut handle);
+            any = true;
+        }
+        if any {
+            self.buffers.publish();
+            // The kernel may have stopped short of its deferred work without raising its flag.
+            self.skips_left = 0;
+        }
+        any
+    }
+}
+
+impl Drop for Uring {
+    /// Closing a ring ends its operations only later, so they are ended here first. Memory that
+    /// the kernel has not given up is leaked.
+    fn drop(&mut self) {
+        let submitter = self.queue.ring.submitter();
+        let patience = Timespec::from(Duration::from_secs(1));
+        let cancelled = match submitter.register_sync_cancel(Some(patience), CancelBuilder::any()) {
+            Ok(()) => true,
+            Err(error) => error.kind() == io::ErrorKind::NotFound,
+        };
+        if cancelled && submitter.unregister_buf_ring(receive_buffers::GROUP).is_ok() {
+            // SAFETY: no receive can pick a buffer any more, and the field is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.buffers) };
+        }
+        for socket in self.sockets.0.iter_mut().flatten() {
+            // The ring may hold the socket open for a moment, and the peer should not wait.
+            let _ = socket.stream.shutdown(Shutdown::Both);
+            if !cancelled {
+                std::mem::forget(std::mem::take(&mut socket.parcel));
+            }
+        }
+    }
+}

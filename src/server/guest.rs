@@ -1,0 +1,170 @@
+//! The loop that serves sockets on an owner's thread, between the owner's own turns.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use crossbeam::channel::Sender;
+
+use super::busy_poll::BusyPoll;
+use super::connection::{Connections, SWEEP_INTERVAL};
+use super::driver::{Driver, Portable, Uring};
+use super::mailbox::Letter;
+use super::state::State;
+use crate::engine::{Owner, Pause};
+use crate::error::{Error, Result};
+use crate::{Cache, IoMode};
+
+/// Letters that one turn takes at most.
+const LETTERS_PER_TURN: usize = 64;
+
+/// The driver that a core has opened.
+pub(super) enum Opened {
+    Uring,
+    Portable,
+    /// The portable one, because io_uring failed so.
+    Fallback(io::Error),
+}
+
+/// Serves on `owner` until the server or the cache stops. Reports the driver through `opened`.
+pub(super) fn run(
+    owner: &mut Owner,
+    server: Arc<State>,
+    cache: Cache,
+    io: IoMode,
+    opened: Sender<Result<Opened>>,
+) {
+    // The receiver has gone only if another core has failed, and then the server is stopping.
+    let report = move |result| drop(opened.send(result));
+    let Some(wake) = owner.wake_descriptor() else { return };
+    let choice = match (io != IoMode::Portable).then(|| Uring::new(wake)) {
+        Some(Ok(driver)) => {
+            report(Ok(Opened::Uring));
+            return serve(owner, &server, cache, driver);
+        }
+        Some(Err(error)) if io == IoMode::Uring => {
+            let action = "use io_uring for sockets, which needs Linux 6.1 and a seccomp profile \
+                          that allows it (the I/O modes `auto` and `portable` work without)";
+            return report(Err(Error::io(action)(error)));
+        }
+        Some(Err(error)) => Opened::Fallback(error),
+        None => Opened::Portable,
+    };
+    match Portable::new(wake) {
+        Ok(driver) => {
+            report(Ok(choice));
+            serve(owner, &server, cache, driver);
+        }
+        Err(error) => report(Err(Error::io("create an epoll instance")(error))),
+    }
+}
+
+fn serve(owner: &mut Owner, server: &Arc<State>, cache: Cache, driver: impl Driver) {
+    let may_spin = owner.engine().placement.may_spin;
+    let mut guest = Guest {
+        connections: Connections::new(server.clone(), cache, owner.id()),
+        busy_poll: BusyPoll::new(if may_spin {
+            server.settings.busy_poll
+        } else {
+            Default::default()
+        }),
+        owner,
+        server,
+        driver,
+        stopping_since: None,
+    };
+    if let Err(error) = guest.run() {
+        tracing::error!(%error, "the socket driver failed, which stops the server");
+    }
+}
+
+struct Guest<'a, D> {
+    owner: &'a mut Owner,
+    server: &'a State,
+    driver: D,
+    connections: Connections,
+    busy_poll: BusyPoll,
+    stopping_since: Option<Instant>,
+}
+
+impl<D> Drop for Guest<'_, D> {
+    /// However a core ends, the acceptor must not go on handing it connections.
+    fn drop(&mut self) {
+        self.server.stop();
+    }
+}
+
+impl<D: Driver> Guest<'_, D> {
+    fn run(&mut self) -> io::Result<()> {
+        let (mut now, mut worked) = (Instant::now(), true);
+        while !self.owner.engine().is_stopping() {
+            // Read first, so that this turn takes in what was sent before the order to stop.
+            let must_stop = self.server.is_stopping();
+            if worked {
+                self.busy_poll.note_work(now);
+            }
+            if worked || self.busy_poll.should_poll(now, self.connections.pipeline_depth()) {
+                self.driver.wait(Pause::None)?;
+            } else if !self.owner.spin() {
+                self.rest()?;
+            }
+            now = Instant::now();
+            worked = self.turn(now);
+            if must_stop && self.has_stopped(now) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn turn(&mut self, now: Instant) -> bool {
+        let Self { owner, driver, connections, .. } = self;
+        connections.begin_turn(now);
+        let mut worked = driver.drain(|slot, event| connections.handle(owner, slot, event));
+        worked |= owner.turn();
+        // No session runs in this loop, so none can keep it going by sending another batch.
+        while let Some((shard, batch)) = owner.take_completed() {
+            connections.complete(shard, batch);
+        }
+        let mailbox = &self.server.core(owner.id()).mailbox;
+        for letter in std::iter::from_fn(|| mailbox.take()).take(LETTERS_PER_TURN) {
+            match letter {
+                Letter::Arrived(arrival) => connections.admit(arrival, driver),
+                Letter::Resume(token) => connections.resume(token),
+            }
+            worked = true;
+        }
+        connections.sweep();
+        worked | connections.serve(owner, driver)
+    }
+
+    fn rest(&mut self) -> io::Result<()> {
+        let allowed = self.owner.begin_pause();
+        let has_news = !self.server.core(self.owner.id()).mailbox.is_empty()
+            || self.stopping_since.is_none() && self.server.is_stopping();
+        let has_timer = self.connections.has_timeouts() || self.stopping_since.is_some();
+        let waited = self.driver.wait(match allowed {
+            _ if has_news => Pause::None,
+            Pause::For(limit) if has_timer => Pause::For(limit.min(SWEEP_INTERVAL)),
+            Pause::UntilWoken if has_timer => Pause::For(SWEEP_INTERVAL),
+            allowed => allowed,
+        });
+        self.owner.end_pause();
+        waited
+    }
+
+    #[cold]
+    fn has_stopped(&mut self, now: Instant) -> bool {
+        let since = *self.stopping_since.get_or_insert_with(|| {
+            self.connections.begin_stop();
+            self.connections.serve(self.owner, &mut self.driver);
+            now
+        });
+        let is_late = now.duration_since(since) >= self.server.settings.shutdown_timeout;
+        if is_late && !self.connections.is_empty() {
+            tracing::warn!("closing connections that did not finish within the shutdown timeout");
+        }
+        is_late || self.connections.is_empty()
+    }
+}

@@ -1,0 +1,238 @@
+//! Carrying out a request that has arrived whole.
+
+use super::coding::Coding;
+use super::etag::{self, Tag, Unmet};
+use super::exchange::Exchange;
+use super::reply::{Document, Manner, Media, fill_in_tag};
+use super::status::{Fault, Status};
+use super::target::{Query, Route};
+use super::{listing, operations};
+use crate::Cache;
+use crate::engine::{Action, Condition, Expiry, Refusal, Reply, Request};
+use crate::server::helpers::{Job, Queue};
+use crate::server::session::Context;
+use crate::shard::Database;
+
+/// What a helper thread has made.
+pub(super) enum Product {
+    /// A reply that may yet be compressed.
+    Plain(Document),
+    Final(Document),
+    /// An upload's value.
+    Expanded(Vec<u8>),
+}
+
+/// How far a request has come.
+pub(super) enum Step {
+    Answered,
+    /// Its batch, which holds so many bytes, is under way.
+    Away {
+        bytes: usize,
+    },
+    Working {
+        job: Job<Result<Product, Fault>>,
+        bytes: usize,
+    },
+}
+
+const ANSWERED: Result<Step, Fault> = Ok(Step::Answered);
+
+pub(super) struct Call<'a, 'b> {
+    pub(super) context: &'a mut Context<'b>,
+    pub(super) exchange: &'a mut Exchange,
+    pub(super) manner: Manner<'a>,
+    pub(super) out: &'a mut Vec<u8>,
+}
+
+impl Call<'_, '_> {
+    #[inline]
+    pub(super) fn start(&mut self, body: &[u8]) -> Result<Step, Fault> {
+        let facts = &self.exchange.facts;
+        match facts.route {
+            Route::Read => self.read(),
+            Route::Write if facts.upload == Coding::Identity => {
+                self.exchange.facts.tag = Some(Tag::of(body));
+                self.write(body)
+            }
+            Route::Write => {
+                let (coding, packed) = (facts.upload, body.to_vec());
+                self.offload(Queue::Compute, body.len(), move |cache| {
+                    coding.expand(&packed, cache.engine.limits.value_bytes).map(Product::Expanded)
+                })
+            }
+            Route::Remove => {
+                self.execute(Action::Remove { condition: self.condition(), fetch: false }, &[])
+            }
+            _ => self.operate(),
+        }
+    }
+
+    /// The routes that concern no one key.
+    fn operate(&mut self) -> Result<Step, Fault> {
+        let (route, server) = (self.exchange.facts.route, self.context.server.clone());
+        if route.is_probe() {
+            let may_know = self.exchange.facts.has_password;
+            return self.finish(&operations::probe(route, self.context, may_know));
+        }
+        let page =
+            (route == Route::Keys).then(|| listing::Page::parse(Query(&self.exchange.subject)));
+        let page = page.transpose()?;
+        let is_slow = matches!(route, Route::Snapshot | Route::Compact);
+        self.offload(if is_slow { Queue::Slow } else { Queue::Quick }, 0, move |cache| {
+            let document = match page {
+                Some(page) => page.fetch(cache),
+                None => operations::run(route, cache, &server),
+            };
+            document.map(Product::Plain)
+        })
+    }
+
+    #[inline]
+    fn read(&mut self) -> Result<Step, Fault> {
+        let (start, manner) = (self.out.len(), self.manner);
+        let key = self.context.owner.engine().key(Database::FIRST, &self.exchange.subject);
+        let head =
+            |meta: crate::shard::Meta, out: &mut Vec<u8>| manner.value_head(meta.value_len, out);
+        match self.context.owner.try_get(key, self.out, head) {
+            Some(Some(meta)) => self.hit(start, meta.value_len),
+            Some(None) => self.miss(),
+            None => self.execute(Action::Get, &[]),
+        }
+    }
+
+    /// The output ends with a value of `len` bytes, whose head is at `start`.
+    #[inline]
+    fn hit(&mut self, start: usize, len: usize) -> Result<Step, Fault> {
+        let value_start = self.out.len() - len;
+        let tag = Tag::of(&self.out[value_start..]);
+        let coding = self.exchange.facts.accepted.choose(len);
+        if let Some(unmet) = etag::unmet(self.exchange.preconditions.operand(), Some(|| tag)) {
+            self.out.truncate(start);
+            if unmet == Unmet::Match {
+                return self.unmet();
+            }
+            self.manner.not_modified(tag, len, coding, self.out);
+        } else if coding == Coding::Identity {
+            fill_in_tag(self.out, len, tag);
+            if self.manner.omits_body {
+                self.out.truncate(value_start);
+            }
+        } else {
+            let value = self.out.split_off(value_start);
+            self.out.truncate(start);
+            return self
+                .compress(Document { tag: Some(tag), ..Document::new(Media::Bytes, value) });
+        }
+        ANSWERED
+    }
+
+    fn miss(&mut self) -> Result<Step, Fault> {
+        self.manner.miss(self.out);
+        ANSWERED
+    }
+
+    /// A precondition that fails is an answer, like a miss, and no error of the client's.
+    fn unmet(&mut self) -> Result<Step, Fault> {
+        let message = "the key's value does not meet If-Match or If-None-Match";
+        self.manner.fault(&Fault::new(Status::PreconditionFailed, message), self.out);
+        ANSWERED
+    }
+
+    #[inline]
+    fn condition(&self) -> Condition {
+        match self.exchange.preconditions.operand() {
+            [] => Condition::Always,
+            _ => Condition::Holds(etag::allows_write),
+        }
+    }
+
+    #[inline]
+    fn write(&mut self, value: &[u8]) -> Result<Step, Fault> {
+        let clock = &self.context.owner.engine().clock;
+        let ttl = self.exchange.facts.ttl;
+        let expiry = ttl.map_or(Expiry::Default, |ttl| Expiry::after(clock.now(), ttl));
+        self.execute(Action::set(expiry, self.condition()), value)
+    }
+
+    /// Runs a write on the spot if it can. Anything else goes to the key's owner in a batch.
+    #[inline]
+    fn execute(&mut self, action: Action, value: &[u8]) -> Result<Step, Fault> {
+        let owner = &mut *self.context.owner;
+        let key = owner.engine().key(Database::FIRST, &self.exchange.subject);
+        let operand = self.exchange.preconditions.operand();
+        let request = Request::new(action, key).with_value(value).with_operand(operand);
+        let shard = owner.engine().shard_of(key.hash);
+        if shard == owner.id()
+            && action.writes()
+            && let Some(result) = owner.try_execute(&request, &mut Vec::new())
+        {
+            return self.replied(Reply { result, bytes: &[] });
+        }
+        self.exchange.pipeline.push_batched(shard, &request, ());
+        self.exchange.pipeline.send(owner, self.context.token.bits());
+        Ok(Step::Away { bytes: value.len() })
+    }
+
+    /// Goes on with the shard's reply.
+    #[inline]
+    pub(super) fn replied(&mut self, reply: Reply<'_>) -> Result<Step, Fault> {
+        let refused = |refusal: Refusal| self.context.owner.engine().error(refusal);
+        let outcome = reply.result.map_err(refused)?;
+        let facts = &self.exchange.facts;
+        match (facts.route, outcome.applied, outcome.found) {
+            (Route::Write, true, _) => {
+                self.manner.created(&self.exchange.subject, facts.tag, self.out)
+            }
+            (Route::Remove, true, _) => self.manner.empty(Status::Ok, self.out),
+            (Route::Write, false, _) | (Route::Remove, false, Some(_)) => return self.unmet(),
+            (_, _, None) => return self.miss(),
+            (_, _, Some(_)) => {
+                let start = self.out.len();
+                self.manner.value_head(reply.bytes.len(), self.out);
+                self.out.extend_from_slice(reply.bytes);
+                return self.hit(start, reply.bytes.len());
+            }
+        }
+        ANSWERED
+    }
+
+    /// Goes on with what a helper thread has made.
+    pub(super) fn produced(&mut self, product: Product) -> Result<Step, Fault> {
+        match product {
+            Product::Plain(document) => self.compress(document),
+            Product::Final(document) => self.finish(&document),
+            Product::Expanded(value) => self.write(&value),
+        }
+    }
+
+    /// Sends `document` in the coding that the client likes best, unless that makes it no shorter.
+    fn compress(&mut self, plain: Document) -> Result<Step, Fault> {
+        let accepted = self.exchange.facts.accepted;
+        let coding = accepted.choose(plain.body.len());
+        if coding == Coding::Identity {
+            return self.finish(&plain);
+        }
+        self.offload(Queue::Compute, plain.body.len(), move |_| {
+            Ok(Product::Final(match coding.compress(&plain.body) {
+                Ok(body) if body.len() < plain.body.len() || !accepted.allows_identity() => {
+                    Document { coding, body, ..plain }
+                }
+                _ => plain,
+            }))
+        })
+    }
+
+    fn finish(&mut self, document: &Document) -> Result<Step, Fault> {
+        self.manner.document(document, self.out);
+        ANSWERED
+    }
+
+    fn offload(
+        &mut self,
+        queue: Queue,
+        bytes: usize,
+        work: impl FnOnce(&Cache) -> Result<Product, Fault> + Send + 'static,
+    ) -> Result<Step, Fault> {
+        Ok(Step::Working { job: self.context.offload(queue, work), bytes })
+    }
+}

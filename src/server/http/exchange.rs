@@ -1,0 +1,145 @@
+//! A request from the end of its head to its reply, and the checks that precede its body.
+
+use std::time::Duration;
+
+use super::coding::{Accepted, Coding};
+use super::etag::{Preconditions, Tag};
+use super::head::{Field, Framing, Head, Method, Reuse};
+use super::status::{Fault, Status};
+use super::target::{Route, Target, unescape};
+use crate::engine::Refusal;
+use crate::server::password::Password;
+use crate::server::pipeline::Pipeline;
+use crate::server::session::Context;
+
+/// The longest body that is read only to be dropped, which keeps the connection usable.
+pub(super) const IGNORED_BODY_BYTES_MAX: usize = 64 << 10;
+/// A buffer that grew past this is freed after its request.
+const BUFFER_BYTES_KEPT: usize = 4096;
+
+/// It owns what it needs of the head, so that the head can be consumed. Its buffers are reused.
+#[derive(Default)]
+pub(super) struct Exchange {
+    pub(super) facts: Facts,
+    /// The key, or the query of a route that has none.
+    pub(super) subject: Vec<u8>,
+    pub(super) preconditions: Preconditions,
+    /// A chunked body. One of known length is used where it lies in the input.
+    pub(super) body: Vec<u8>,
+    pub(super) pipeline: Pipeline<()>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Facts {
+    pub(super) route: Route,
+    pub(super) reuse: Reuse,
+    pub(super) omits_body: bool,
+    pub(super) has_password: bool,
+    pub(super) accepted: Accepted,
+    pub(super) upload: Coding,
+    has_unknown_upload: bool,
+    pub(super) ttl: Option<Duration>,
+    /// The tag of the value that is being written.
+    pub(super) tag: Option<Tag>,
+}
+
+impl Exchange {
+    #[inline]
+    pub(super) fn clear(&mut self) {
+        self.facts = Facts::default();
+        for buffer in [&mut self.subject, self.preconditions.buffer(), &mut self.body] {
+            buffer.clear();
+            if buffer.capacity() > BUFFER_BYTES_KEPT {
+                *buffer = Vec::new();
+            }
+        }
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.subject.capacity() + self.preconditions.operand().len() + self.body.capacity()
+    }
+
+    pub(super) fn note(&mut self, field: Field, value: &[u8], password: Option<&Password>) {
+        let facts = &mut self.facts;
+        match field {
+            Field::AcceptEncoding => facts.accepted.add(value),
+            Field::IfMatch => self.preconditions.add_match(value),
+            Field::IfNoneMatch => self.preconditions.add_none_match(value),
+            Field::ContentEncoding => match facts.upload.and_then(value) {
+                Some(coding) => facts.upload = coding,
+                None => facts.has_unknown_upload = true,
+            },
+            // The last header counts, so that one request is one guess.
+            Field::Authorization => {
+                let token = bearer_token(value);
+                facts.has_password =
+                    password.zip(token).is_some_and(|(it, token)| it.matches(token));
+            }
+        }
+    }
+
+    /// The longest body that this request may have.
+    #[inline]
+    pub(super) fn body_bytes_max(&self, context: &Context<'_>) -> usize {
+        match self.facts.route {
+            Route::Write => {
+                self.facts.upload.body_bytes_max(context.owner.engine().limits.value_bytes)
+            }
+            _ => IGNORED_BODY_BYTES_MAX,
+        }
+    }
+
+    /// Takes the rest of `head`, and refuses whatever can be refused without the body.
+    #[inline]
+    pub(super) fn admit(&mut self, head: &Head<'_>, context: &Context<'_>) -> Result<(), Fault> {
+        let (settings, engine) = (&context.server.settings, context.owner.engine());
+        let facts = &mut self.facts;
+        (facts.reuse, facts.omits_body) = (head.reuse, head.method == Method::Head);
+        facts.has_password |= settings.password.is_none();
+        let target = Target::parse(head.method, head.target);
+        if !target.as_ref().is_ok_and(|target| target.route.is_probe()) {
+            if !facts.has_password {
+                let message = "send the password as `Authorization: Bearer PASSWORD`";
+                let challenge = "WWW-Authenticate: Bearer realm=\"rondel\"\r\n";
+                return Err(Fault::new(Status::Unauthorized, message).with(challenge));
+            }
+            if !settings.ready {
+                let fault = Fault::new(Status::Unavailable, "the cache is still being loaded");
+                return Err(fault.with("Retry-After: 1\r\n"));
+            }
+        }
+        let Target { route, key, query } = target?;
+        facts.route = route;
+        if matches!(route, Route::Read | Route::Write | Route::Remove) {
+            if key.is_empty() {
+                return Err(Fault::bad("the key is empty"));
+            }
+            unescape(key, &mut self.subject)?;
+            engine.limits.check(self.subject.len(), 0).map_err(|refusal| engine.error(refusal))?;
+        } else {
+            self.subject.extend_from_slice(query.0);
+        }
+        if route == Route::Write {
+            if facts.has_unknown_upload {
+                return Err(Coding::unsupported());
+            }
+            facts.ttl = if query.0.is_empty() { None } else { query.ttl()? };
+        }
+        match head.framing {
+            Framing::Length(len @ 1..) if len > self.body_bytes_max(context) as u64 => {
+                Err(match route {
+                    Route::Write => {
+                        engine.error(Refusal::ValueTooLarge { size: len as usize }).into()
+                    }
+                    _ => Fault::bad("this request takes no body"),
+                })
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn bearer_token(authorization: &[u8]) -> Option<&[u8]> {
+    let (scheme, token) = authorization.split_at_checked("Bearer ".len())?;
+    scheme.eq_ignore_ascii_case(b"Bearer ").then(|| token.trim_ascii_start())
+}
