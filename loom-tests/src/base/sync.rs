@@ -1,0 +1,44 @@
+//! Loom's primitives under the production names.
+
+use std::collections::VecDeque;
+// Not loom's: its reference counts would order accesses that the code must order by itself.
+pub(crate) use std::sync::Arc;
+use std::sync::Mutex;
+
+pub(crate) use loom::cell::UnsafeCell;
+pub(crate) use loom::sync::atomic::{
+    AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence,
+};
+
+/// The least that crossbeam's queue promises: a push may stay unseen until something orders it,
+/// and seeing it makes visible what came before it. Loom does not see the mutex.
+pub(crate) struct SegQueue<T> {
+    pushed: AtomicUsize,
+    /// The values, and how many have been popped.
+    values: Mutex<(VecDeque<T>, usize)>,
+}
+
+impl<T> SegQueue<T> {
+    pub(crate) fn new() -> Self {
+        Self { pushed: AtomicUsize::new(0), values: Mutex::default() }
+    }
+
+    pub(crate) fn push(&self, value: T) {
+        self.pushed.fetch_add(1, Ordering::Release);
+        self.values.lock().unwrap().0.push_back(value);
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        let pushed = self.pushed.load(Ordering::Acquire);
+        pushed <= self.values.lock().unwrap().1
+    }
+
+    pub(crate) fn pop(&self) -> Option<T> {
+        if self.is_empty() {
+            return None;
+        }
+        let (values, popped) = &mut *self.values.lock().unwrap();
+        *popped += 1;
+        values.pop_front()
+    }
+}

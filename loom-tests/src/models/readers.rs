@@ -1,0 +1,210 @@
+//! Lock-free readers against the owner of a real shard, whose blocks are eight words here.
+
+use loom::thread;
+
+use super::explore;
+use crate::base::clock::Clock;
+use crate::base::time::Timestamp;
+use crate::shard::{
+    Budget, Database, Eviction, Hooks, Key, KeyHasher, Read, RemovalCause, Shard, ShardConfig,
+};
+
+const BLOCK_BYTES: usize = 64;
+/// Two such entries fill a block.
+const INLINE: usize = 16;
+/// An entry and two pieces, which lie in two blocks.
+const CHAINED: usize = 32;
+
+fn hasher() -> KeyHasher {
+    KeyHasher::Default(ahash::RandomState::with_seeds(1, 2, 3, 4))
+}
+
+/// Keys of one word whose hashes lie in the first `half` of the index or the second.
+fn keys(half: u64) -> impl Iterator<Item = Key<'static>> {
+    static BYTES: [u8; 256] = {
+        let (mut bytes, mut n) = ([0; 256], 0);
+        while n < 256 {
+            bytes[n] = n as u8;
+            n += 1;
+        }
+        bytes
+    };
+    let keys = BYTES.chunks(1).map(|bytes| hasher().key(Database::FIRST, bytes));
+    keys.filter(move |key| key.hash.place() >> 31 == half)
+}
+
+fn key(half: u64) -> Key<'static> {
+    keys(half).next().unwrap()
+}
+
+fn shard(blocks: usize) -> Shard {
+    let config = ShardConfig {
+        number: 0,
+        budget: Budget::new(blocks * BLOCK_BYTES),
+        entries_max: None,
+        eviction: Eviction::Fifo,
+        hasher: hasher(),
+        clock: Clock,
+        hooks: Hooks::default(),
+    };
+    Shard::new(config).unwrap()
+}
+
+fn set(shard: &mut Shard, key: Key<'_>, byte: u8, len: usize) {
+    shard.set(key, &vec![byte; len], Timestamp::NEVER);
+}
+
+fn remove(shard: &mut Shard, key: Key<'_>) {
+    let found = shard.find(key).unwrap();
+    shard.remove(found, RemovalCause::Removed);
+}
+
+fn finish_upkeep(shard: &mut Shard) {
+    while shard.upkeep(Timestamp::EPOCH) {}
+}
+
+/// The two ways in which a caller reads.
+#[derive(Clone, Copy)]
+enum Path {
+    Quick,
+    General,
+}
+
+/// Reads `key` on another thread while `change` runs. Unless it reports a race, the read must give
+/// one of `allowed`: a value of one repeated byte, or a miss.
+fn race(
+    prepare: fn() -> Shard,
+    key: Key<'static>,
+    change: fn(Shard) -> Option<Shard>,
+    allowed: &'static [Option<u8>],
+    len: usize,
+) {
+    for path in [Path::Quick, Path::General] {
+        explore(1, move || {
+            let shard = prepare();
+            let view = shard.view().clone();
+            let reader = thread::spawn(move || {
+                let (mut value, now) = (Vec::new(), || Clock.now());
+                let read = match path {
+                    Path::Quick => {
+                        view.read_quickly(key, now, &mut value, |_, _| {}).map(Read::Hit)
+                    }
+                    Path::General => Some(view.read(key, now, &mut 0, &mut value, |_, _| {})),
+                };
+                match read {
+                    Some(Read::Hit(_)) => {
+                        let whole = value == vec![value[0]; len];
+                        assert!(whole && allowed.contains(&Some(value[0])), "read {value:?}");
+                    }
+                    Some(Read::Miss | Read::Expired) => assert!(allowed.contains(&None), "missed"),
+                    Some(Read::Raced) | None => assert!(value.is_empty()),
+                }
+            });
+            let shard = change(shard);
+            reader.join().unwrap();
+            shard.inspect(Shard::check_invariants);
+        });
+    }
+}
+
+fn holding_one(len: usize) -> Shard {
+    let mut shard = shard(6);
+    set(&mut shard, key(0), 1, len);
+    shard
+}
+
+#[test]
+fn a_new_key_is_whole_or_absent() {
+    let insert = |mut shard| {
+        set(&mut shard, key(0), 1, INLINE);
+        Some(shard)
+    };
+    race(|| shard(4), key(0), insert, &[None, Some(1)], INLINE);
+}
+
+#[test]
+fn overwrites_that_reuse_the_block_never_tear_or_hide_a_value() {
+    let overwrite = |mut shard: Shard| {
+        (2..=5).for_each(|byte| set(&mut shard, key(0), byte, INLINE));
+        assert_eq!(shard.usage().allocated_bytes - shard.usage().index_bytes, 128);
+        Some(shard)
+    };
+    let versions = &[Some(1), Some(2), Some(3), Some(4), Some(5)];
+    race(|| holding_one(INLINE), key(0), overwrite, versions, INLINE);
+}
+
+#[test]
+fn a_block_reused_by_another_key_never_yields_its_value() {
+    let replace = |mut shard| {
+        remove(&mut shard, key(0));
+        (8..=9).for_each(|byte| set(&mut shard, key(1), byte, INLINE));
+        Some(shard)
+    };
+    race(|| holding_one(INLINE), key(0), replace, &[Some(1), None], INLINE);
+}
+
+#[test]
+fn an_evicted_entry_is_whole_or_absent() {
+    let prepare = || {
+        let mut shard = shard(3);
+        keys(0).take(4).for_each(|key| set(&mut shard, key, 1, INLINE));
+        finish_upkeep(&mut shard);
+        shard
+    };
+    let evict = |mut shard| {
+        set(&mut shard, key(1), 9, INLINE);
+        assert!(shard.find(key(0)).is_none());
+        Some(shard)
+    };
+    race(prepare, key(0), evict, &[Some(1), None], INLINE);
+}
+
+#[test]
+fn a_chained_value_is_whole_while_its_blocks_are_reused() {
+    let overwrite = |mut shard| {
+        (2..=3).for_each(|byte| set(&mut shard, key(0), byte, CHAINED));
+        Some(shard)
+    };
+    race(|| holding_one(CHAINED), key(0), overwrite, &[Some(1), Some(2), Some(3)], CHAINED);
+}
+
+#[test]
+fn a_chained_value_is_whole_while_compaction_moves_a_piece() {
+    let prepare = || {
+        let mut shard = holding_one(CHAINED);
+        // The last piece shares its block with a dead entry, and another block is open.
+        (8..=9).for_each(|byte| set(&mut shard, key(1), byte, INLINE));
+        finish_upkeep(&mut shard);
+        shard
+    };
+    let compact = |mut shard: Shard| {
+        shard.begin_compaction();
+        finish_upkeep(&mut shard);
+        assert!(shard.usage().moved_bytes > 0);
+        Some(shard)
+    };
+    race(prepare, key(0), compact, &[Some(1)], CHAINED);
+}
+
+#[test]
+fn no_key_is_missed_while_the_index_grows() {
+    let prepare = || {
+        let mut shard = holding_one(INLINE);
+        set(&mut shard, key(1), 1, INLINE);
+        shard
+    };
+    let grow = |mut shard: Shard| {
+        let before = shard.usage().index_bytes;
+        finish_upkeep(&mut shard);
+        assert!(shard.usage().index_bytes > before);
+        Some(shard)
+    };
+    for half in 0..2 {
+        race(prepare, key(half), grow, &[Some(1)], INLINE);
+    }
+}
+
+#[test]
+fn a_dropped_shard_never_yields_its_zeroed_pages() {
+    race(|| holding_one(INLINE), key(0), |_| None, &[Some(1), None], INLINE);
+}
