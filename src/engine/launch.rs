@@ -90,6 +90,7 @@ pub(crate) fn launch(config: EngineConfig) -> Result<(Arc<Engine>, Threads)> {
         limits: config.limits,
         default_ttl: config.default_ttl,
         counts_stats: config.counts_stats,
+        filters_writes: config.hooks.admit.is_some(),
         placement: config.placement,
     });
     if config.routes_reads {

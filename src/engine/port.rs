@@ -96,8 +96,34 @@ impl Port {
                 self.reap(engine, key);
                 Some(false)
             }
-            Read::Raced => None,
+            Read::Raced => self.try_own_write(engine, key, out).then_some(true),
         }
+    }
+
+    /// Appends the value of `key` to `out` if this thread has posted it and it is still waiting.
+    #[inline(never)]
+    fn try_own_write(&self, engine: &Engine, key: Key<'_>, out: &mut Vec<u8>) -> bool {
+        // An admission filter may yet refuse the write.
+        if !engine.allows_lock_free_reads() || engine.filters_writes {
+            return false;
+        }
+        let shard = engine.shard_of(key.hash);
+        let mut state = self.state.borrow_mut();
+        let poster = state.lanes[shard.index()].poster.as_mut();
+        let post = poster.and_then(|poster| {
+            poster.own_write(&engine.route(shard).inbox, key.hash.bits(), key.bytes)
+        });
+        match post.map(|post| (Posted::of(&post), post.value)) {
+            Some((Posted::Set(deadline), value)) if !deadline.has_passed(|| engine.clock.now()) => {
+                out.extend_from_slice(value)
+            }
+            _ => return false,
+        }
+        drop(state);
+        self.seat.tally(shard).hits.add(1);
+        // Only the eviction policy misses anything if this cannot be posted.
+        let _ = self.try_post(engine, Posted::Touch, key, &[]);
+        true
     }
 
     /// Tells the owner that `key` has expired. If that cannot be posted, the cleanup job finds it.

@@ -12,7 +12,14 @@ pub(crate) enum Posted {
     Remove,
     /// Frees the key's entry if it has expired.
     Reap,
+    /// Tells the eviction policy of a hit.
+    Touch,
 }
+
+const SET: u16 = 0;
+const REMOVE: u16 = 1;
+const REAP: u16 = Post::FIRST_HINT;
+const TOUCH: u16 = Post::FIRST_HINT + 1;
 
 impl Posted {
     #[inline]
@@ -21,6 +28,7 @@ impl Posted {
             Self::Set(deadline) => Action::set(Expiry::At(deadline), Condition::Always),
             Self::Remove => Action::REMOVE,
             Self::Reap => Action::Inspect { touch: false },
+            Self::Touch => Action::Inspect { touch: true },
         };
         Request::new(action, key).with_value(value)
     }
@@ -43,22 +51,28 @@ impl Posted {
     #[inline]
     pub(super) fn encode<'a>(self, key: Key<'a>, value: &'a [u8]) -> Post<'a> {
         let (kind, argument) = match self {
-            Self::Set(deadline) => (0, deadline.as_millis()),
-            Self::Remove => (1, 0),
-            Self::Reap => (2, 0),
+            Self::Set(deadline) => (SET, deadline.as_millis()),
+            Self::Remove => (REMOVE, 0),
+            Self::Reap => (REAP, 0),
+            Self::Touch => (TOUCH, 0),
         };
         Post { hash: key.hash.bits(), kind, argument, key: key.bytes, value }
     }
 
     #[inline]
+    pub(super) fn of(post: &Post<'_>) -> Self {
+        match post.kind {
+            SET => Self::Set(Timestamp::from_millis(post.argument)),
+            REMOVE => Self::Remove,
+            REAP => Self::Reap,
+            _ => Self::Touch,
+        }
+    }
+
+    #[inline]
     pub(super) fn decode(post: Post<'_>) -> Request<'_> {
-        let posted = match post.kind {
-            0 => Self::Set(Timestamp::from_millis(post.argument)),
-            1 => Self::Remove,
-            _ => Self::Reap,
-        };
         let key =
             Key { bytes: post.key, database: Database::FIRST, hash: KeyHash::from_bits(post.hash) };
-        posted.request(key, post.value)
+        Self::of(&post).request(key, post.value)
     }
 }

@@ -86,6 +86,8 @@ pub(crate) struct Engine {
     pub(crate) limits: Limits,
     pub(crate) default_ttl: Option<Duration>,
     pub(crate) counts_stats: bool,
+    /// Whether there is an admission filter.
+    pub(super) filters_writes: bool,
     pub(crate) placement: Placement,
 }
 

@@ -45,6 +45,13 @@ impl WriteCursor {
         self.written.wrapping_sub(self.consumed) <= limit
     }
 
+    /// Whether the unit written at `count` is still waiting.
+    #[inline]
+    pub(super) fn is_waiting(&mut self, shared: &Cursors, count: usize) -> bool {
+        let later = self.written.wrapping_sub(count);
+        later > 0 && !self.holds_at_most(shared, later - 1)
+    }
+
     #[inline]
     pub(super) fn publish(&self, shared: &Cursors) {
         // Release: the consumer must not see the count before the slots' contents.

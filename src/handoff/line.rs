@@ -10,6 +10,9 @@ use crate::base::sync::Arc;
 /// Requests that one line has under way at most.
 const LINE_CAPACITY: usize = if cfg!(loom) { 2 } else { 64 };
 
+/// Waiting writes that a poster can find again at most.
+const LATEST_WRITES: usize = if cfg!(loom) { 1 } else { 256 };
+
 /// Why something was not sent.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Refused<T> {
@@ -120,6 +123,8 @@ pub(crate) struct Poster {
     id: PosterId,
     channel: Channel,
     posts: PostWriter,
+    /// By hash, where the latest write of some key was pushed.
+    latest: Box<[Option<usize>; LATEST_WRITES]>,
     owner: Arc<Bell>,
 }
 
@@ -134,7 +139,13 @@ impl Poster {
     ) -> Result<Self, Closed> {
         let (posts, far_posts) = post_lane(capacity_words);
         inbox.join(Join::Poster(PosterEnd { channel, posts: far_posts, _identity: identity }))?;
-        Ok(Self { id, channel, posts, owner: inbox.bell.clone() })
+        Ok(Self {
+            id,
+            channel,
+            posts,
+            latest: Box::new([None; LATEST_WRITES]),
+            owner: inbox.bell.clone(),
+        })
     }
 
     /// Marks the key and queues the write. It is declined if it is too large, if the lane is full
@@ -148,10 +159,32 @@ impl Poster {
         if !self.posts.has_room(post.words()) || !inbox.marks.try_mark(post.hash, self.id) {
             return Ok(Receipt::Declined);
         }
+        if post.kind < Post::FIRST_HINT {
+            self.latest[post.hash as usize % LATEST_WRITES] = Some(self.posts.end());
+        }
         self.posts.push(post);
         let urgency = if self.posts.is_filling() { Urgency::Now } else { Urgency::Soon };
         self.owner.ring(self.channel, urgency)?;
         Ok(if self.owner.is_held() { Receipt::Held } else { Receipt::Queued })
+    }
+
+    /// This thread's own write of `key`, if it is certainly the key's latest, so that a thread can
+    /// read what it has just written without waiting for the owner.
+    ///
+    /// While the mark is ours alone, no other thread has posted the key. And an owner runs nothing
+    /// else between applying a lane's posts and giving their room back, so while ours is waiting
+    /// no request has overtaken it either.
+    pub(crate) fn own_write<P, M>(
+        &mut self,
+        inbox: &Inbox<P, M>,
+        hash: u64,
+        key: &[u8],
+    ) -> Option<Post<'_>> {
+        let count = self.latest[hash as usize % LATEST_WRITES]?;
+        if !inbox.marks.is_marked_by(hash, self.id) {
+            return None;
+        }
+        self.posts.waiting_at(count).filter(|post| post.key == key)
     }
 }
 

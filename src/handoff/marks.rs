@@ -60,6 +60,14 @@ impl Marks {
         covers(self.cell(hash).load(Acquire), hash)
     }
 
+    /// Whether the key is marked, and only by `poster`.
+    #[inline]
+    pub(super) fn is_marked_by(&self, hash: u64, poster: PosterId) -> bool {
+        // Acquire: as in `is_marked`.
+        let cell = self.cell(hash).load(Acquire);
+        covers(cell, hash) && poster.0 != 0 && cell & POSTER == poster.0
+    }
+
     /// Marks the key, unless another thread's post of it may be waiting: lanes have no order
     /// between them, so that one could be applied after ours.
     #[inline]

@@ -15,7 +15,7 @@ use crate::base::words::{self, words_for};
 
 const HEAD_WORDS: usize = 3;
 
-/// One posted write. The lane carries `kind` and `argument` without looking at them.
+/// One posted write or hint. What `kind` and `argument` mean is up to the two ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Post<'a> {
     pub(crate) hash: u64,
@@ -26,6 +26,9 @@ pub(crate) struct Post<'a> {
 }
 
 impl Post<'_> {
+    /// Kinds from this one on are hints, which leave the key's value as it is.
+    pub(crate) const FIRST_HINT: u16 = 1 << 8;
+
     #[inline]
     pub(super) fn words(&self) -> usize {
         HEAD_WORDS + words_for(self.key.len()) + words_for(self.value.len())
@@ -76,6 +79,20 @@ impl PostWriter {
         !self.cursor.holds_at_most(&self.lane.cursors, self.lane.capacity / 2)
     }
 
+    /// Where the next post will be.
+    #[inline]
+    pub(super) fn end(&self) -> usize {
+        self.cursor.written
+    }
+
+    /// The post that was pushed at `count`, unless the reader has finished with it.
+    pub(super) fn waiting_at(&mut self, count: usize) -> Option<Post<'_>> {
+        let waiting = self.cursor.is_waiting(&self.lane.cursors, count);
+        Posts { lane: &self.lane, next: count, end: self.cursor.written }
+            .take(waiting.into())
+            .next()
+    }
+
     /// Publishes `post`, for which [`PostWriter::has_room`] must have been true.
     #[inline]
     pub(super) fn push(&mut self, post: &Post<'_>) {
@@ -117,8 +134,8 @@ impl<'a> Iterator for Posts<'a> {
         let sizes = record[2].load(Relaxed);
         let (key_len, value_len) = (usize::from((sizes >> 32) as u16), sizes as u32 as usize);
         let (key, rest) = record[HEAD_WORDS..].split_at(words_for(key_len));
-        // SAFETY: the record is published, so the writer is done with it, and `drain` gives its
-        // room back only after every borrow of this iterator has ended.
+        // SAFETY: the record is complete, and nothing overwrites it while this iterator's borrow
+        // lasts: it borrows the writer, or else the reader, who has not given the room back yet.
         let (key, value) = unsafe {
             (frozen_bytes(key, key_len), frozen_bytes(&rest[..words_for(value_len)], value_len))
         };
