@@ -2,6 +2,7 @@
 //! and which entries of that block are appended again.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 
 use super::blocks::{Blocks, Queue};
 use super::bucket::Heat;
@@ -55,6 +56,14 @@ impl fmt::Display for Eviction {
 
 const PROBATION: Queue = Queue(0);
 const MAIN: Queue = Queue(1);
+/// Probation's share of the live bytes under `Auto`: where it starts, and its bounds.
+const SHARE_AT_START: f64 = 0.2;
+const SHARES: RangeInclusive<f64> = 0.02..=0.9;
+/// A key that returns within this many evictions, as a share of the entries, is a *near miss*: a
+/// somewhat larger queue would have kept it. Each moves the line between the queues by
+/// `ENTRIES_PER_NEAR_MISS`, so it settles where a little more room is worth the same to both.
+const NEAR_MISS_SHARE: f64 = 0.25;
+const ENTRIES_PER_NEAR_MISS: f64 = 2.0;
 /// Generations count from 1 to this and start again. It is a multiple of the number of queues.
 const GENERATIONS: Heat = 252;
 
@@ -69,7 +78,7 @@ pub(super) struct Policy {
 
 impl Policy {
     pub(super) fn new(eviction: Eviction) -> Self {
-        Self { eviction, ghosts: Ghosts::default(), probation_share: 0.1, generation: 1 }
+        Self { eviction, ghosts: Ghosts::default(), probation_share: SHARE_AT_START, generation: 1 }
     }
 
     pub(super) fn eviction(&self) -> Eviction {
@@ -122,12 +131,15 @@ impl Policy {
     /// The queue for a key that the shard does not hold.
     #[inline]
     pub(super) fn queue_for_new(&mut self, hash: KeyHash, entries: usize) -> Queue {
-        let Some((origin, _)) = self.ghosts.take(hash) else {
+        let Some((origin, evictions_ago)) = self.ghosts.take(hash) else {
             return self.newer_half().unwrap_or(PROBATION);
         };
-        let step = 1.0 / entries.max(1) as f64;
-        let change = if origin == Origin::Probation { step } else { -step };
-        self.probation_share = (self.probation_share + change).clamp(0.02, 0.9);
+        let entries = entries.max(1) as f64;
+        if evictions_ago as f64 <= NEAR_MISS_SHARE * entries {
+            let direction = if origin == Origin::Probation { 1.0 } else { -1.0 };
+            let share = self.probation_share + direction * ENTRIES_PER_NEAR_MISS / entries;
+            self.probation_share = share.clamp(*SHARES.start(), *SHARES.end());
+        }
         MAIN
     }
 
@@ -161,13 +173,14 @@ impl Policy {
                 let previous = (self.generation - 1).checked_sub(1).map_or(GENERATIONS, |n| n + 1);
                 (heat == previous || heat == self.generation).then_some(heat)
             }
-            Eviction::Auto => {
-                if heat == 0 {
-                    let origin = if queue == PROBATION { Origin::Probation } else { Origin::Main };
-                    self.ghosts.insert(hash, origin);
-                }
-                heat.checked_sub(1)
+            Eviction::Auto if heat == 0 => {
+                let origin = if queue == PROBATION { Origin::Probation } else { Origin::Main };
+                self.ghosts.insert(hash, origin);
+                None
             }
+            // Hits that come in a burst just after a write earn promotion, but nothing more.
+            Eviction::Auto if queue == PROBATION => Some(0),
+            Eviction::Auto => Some(heat - 1),
         }
     }
 }

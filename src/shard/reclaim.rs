@@ -39,18 +39,16 @@ impl Shard {
     /// Makes sure that `words` can be appended to `queue`, and one more key if `crowded`.
     #[inline(never)]
     pub(super) fn make_room(&mut self, queue: Queue, words: usize, crowded: bool) {
+        if self.is_newer_half_full(words) {
+            while self.drop_condemned_block() {}
+            self.switch_generation();
+        }
         if crowded {
             self.consider_growing();
             self.evict_to_entry_limit();
         }
         if self.ring.blocks.fits(self.policy.queue_for_overwrite(queue), words) {
             return;
-        }
-        if let Some(newer) = self.policy.newer_half()
-            && 2 * self.ring.blocks.taken_by(newer) >= self.sizing.blocks_limit
-        {
-            while self.drop_condemned_block() {}
-            self.switch_generation();
         }
         if self.policy.compacts_first()
             && self.ring.resident_blocks() <= self.ring.blocks.taken() + RESERVE_BLOCKS
@@ -59,6 +57,16 @@ impl Shard {
             self.empty_block(block, Treatment::Move);
         }
         self.free_blocks(words.div_ceil(BLOCK_WORDS));
+    }
+
+    /// Whether the newer of two generations has no room for `words`, or has half of the entries.
+    fn is_newer_half_full(&self, words: usize) -> bool {
+        let Some(newer) = self.policy.newer_half() else { return false };
+        let blocks = &self.ring.blocks;
+        // Queues count words, not entries, so this takes the entries to be of one size.
+        let share = blocks.live_words_in(newer) as f64 / blocks.live_words().max(1) as f64;
+        2.0 * share * self.indexed as f64 >= self.entries_max() as f64
+            || !blocks.fits(newer, words) && 2 * blocks.taken_by(newer) >= self.sizing.blocks_limit
     }
 
     /// Recycles until `needed` blocks are free, beside the reserve.

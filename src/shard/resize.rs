@@ -19,9 +19,9 @@ pub(crate) const SHARD_BYTES_MAX: usize = (32 << 30) - BLOCK_BYTES;
 
 /// Entries per hundred index slots: what a resize aims at, what starts one, and what is never
 /// passed. Beyond these, searches run through several buckets.
-const LOAD_TARGET: usize = 75;
-const LOAD_GROW: usize = if cfg!(loom) { 10 } else { 82 };
-const LOAD_LIMIT: usize = 92;
+const LOAD_TARGET: usize = 78;
+const LOAD_GROW: usize = if cfg!(loom) { 10 } else { 85 };
+const LOAD_LIMIT: usize = 93;
 /// A table this empty shrinks when the ring is short of room.
 const LOAD_SHRINK: usize = 50;
 /// A resize moves this many buckets once in so many writes.
@@ -36,8 +36,7 @@ impl Budget {
     /// One page of buckets.
     pub(super) const BUCKETS_MIN: usize = if cfg!(loom) { 1 } else { 64 };
     /// What the index and the policy take for each entry, rounded up.
-    const BYTES_PER_KEY: usize =
-        (100 * BUCKET_BYTES).div_ceil(LOAD_TARGET * SLOTS) + Ghosts::BYTES_PER_KEY;
+    const BYTES_PER_KEY: usize = 10;
 
     pub(crate) fn new(bytes: usize) -> Self {
         Self(bytes)
@@ -112,13 +111,17 @@ impl Shard {
         self.view.index.current().buckets()
     }
 
-    /// The ghosts that go with a table of `buckets`: one for each entry that it is meant for.
+    /// The ghosts that go with a table of `buckets`: three for every four entries that it is meant for.
     fn ghosts_for(&self, buckets: usize) -> usize {
         let wanted = self.policy.eviction() == Eviction::Auto;
-        if wanted { entries_at(buckets, LOAD_TARGET).min(self.entries_max()) } else { 0 }
+        if wanted {
+            (3 * entries_at(buckets, LOAD_TARGET).min(self.entries_max())).div_ceil(4)
+        } else {
+            0
+        }
     }
 
-    fn entries_max(&self) -> usize {
+    pub(super) fn entries_max(&self) -> usize {
         self.config.entries_max.map_or(usize::MAX, usize::from)
     }
 
@@ -142,6 +145,10 @@ impl Shard {
         self.sizing.entries_limit = entries_at(buckets, LOAD_LIMIT).min(self.entries_max());
         self.sizing.entries_watermark =
             entries_at(buckets, LOAD_GROW).min(self.sizing.entries_limit);
+        if self.policy.newer_half().is_some() {
+            self.sizing.entries_watermark =
+                self.sizing.entries_watermark.min(self.entries_max() / 2);
+        }
         self.view
             .ring
             .use_huge_pages(0..self.view.ring.len(), self.sizing.blocks_limit * BLOCK_WORDS);

@@ -1,0 +1,138 @@
+//! Which entries each policy keeps.
+
+use rondel::{Cache, Eviction};
+
+use crate::{POLICIES, held, key, one_shard, read, value, write};
+
+fn limited(entries: usize, eviction: Eviction) -> Cache {
+    one_shard(16 << 20, eviction).max_entries(entries).build().unwrap()
+}
+
+#[test]
+fn fifo_drops_the_oldest_whether_or_not_they_were_read() {
+    let cache = one_shard(1 << 20, Eviction::Fifo).build().unwrap();
+    for round in 0..30 {
+        write(&cache, round * 1000..(round + 1) * 1000, 100);
+        read(&cache, 0..100);
+    }
+    let first_kept = 30_000 - cache.len().unwrap() as u64;
+    assert_eq!(held(&cache, 0..first_kept), 0);
+    assert_eq!(read(&cache, first_kept..30_000), cache.len().unwrap());
+}
+
+#[test]
+fn every_other_policy_keeps_what_is_read_on_the_lock_free_path() {
+    for eviction in POLICIES.into_iter().filter(|&eviction| eviction != Eviction::Fifo) {
+        let cache = one_shard(1 << 20, eviction).build().unwrap();
+        write(&cache, 0..100, 100);
+        for round in 1..100 {
+            assert_eq!(read(&cache, 0..100), 100, "{eviction} in round {round}");
+            write(&cache, round * 400..(round + 1) * 400, 100);
+        }
+        assert_eq!(held(&cache, 400..800), 0, "{eviction}");
+    }
+}
+
+#[test]
+fn a_large_value_that_is_read_stays_whole_through_many_wraps() {
+    for eviction in [Eviction::Auto, Eviction::Lru, Eviction::Lfu, Eviction::TwoGeneration] {
+        let cache = one_shard(4 << 20, eviction).build().unwrap();
+        write(&cache, [1], 300_000);
+        for round in 1..100 {
+            assert_eq!(cache.get(key(1)).unwrap(), Some(value(1, 300_000)), "{eviction}");
+            write(&cache, round * 200..(round + 1) * 200, 1000);
+        }
+    }
+}
+
+#[test]
+fn lru_drops_the_entry_that_was_not_read() {
+    let cache = limited(3, Eviction::Lru);
+    write(&cache, 0..3, 8);
+    read(&cache, 0..1);
+    write(&cache, [3], 8);
+    assert_eq!([0, 1, 2, 3].map(|number| held(&cache, number..number + 1)), [1, 0, 1, 1]);
+}
+
+#[test]
+fn lfu_prefers_the_often_read_and_forgets_them_in_time() {
+    let cache = limited(1000, Eviction::Lfu);
+    write(&cache, 0..200, 8);
+    (0..10).for_each(|_| assert_eq!(read(&cache, 0..100), 100));
+    read(&cache, 100..200);
+    write(&cache, 1000..5000, 8);
+    assert_eq!((held(&cache, 0..100), held(&cache, 100..200)), (100, 0));
+    write(&cache, 5000..20_000, 8);
+    assert_eq!(held(&cache, 0..100), 0);
+}
+
+#[test]
+fn auto_keeps_its_working_set_through_a_scan_that_flushes_lru() {
+    let kept = [Eviction::Auto, Eviction::Lru].map(|eviction| {
+        let cache = limited(1000, eviction);
+        write(&cache, 0..500, 8);
+        read(&cache, 0..500);
+        write(&cache, 1000..21_000, 8);
+        held(&cache, 0..500)
+    });
+    assert_eq!(kept, [500, 0]);
+}
+
+#[test]
+fn auto_learns_to_wait_for_keys_that_return_once_and_late() {
+    // Each key is used again after 350 others, and then never: more than probation starts with.
+    let cache = limited(1000, Eviction::Auto);
+    let mut late_hits = 0;
+    for step in 0..3000 {
+        write(&cache, 350 + step * 10..360 + step * 10, 8);
+        let returning = step * 10..step * 10 + 10;
+        let hits = read(&cache, returning.clone());
+        write(&cache, returning.filter(|&number| held(&cache, number..number + 1) == 0), 8);
+        late_hits += if step >= 2000 { hits } else { 0 };
+    }
+    assert!(late_hits > 9000, "{late_hits} of the last 10,000 returns were hits");
+}
+
+#[test]
+fn two_generation_drops_the_older_half_but_for_what_was_read_there() {
+    let cache = limited(200, Eviction::TwoGeneration);
+    write(&cache, 0..100, 8);
+    read(&cache, 50..60);
+    write(&cache, 100..150, 8);
+    read(&cache, 0..10);
+    write(&cache, 150..201, 8);
+    cache.compact().unwrap();
+    assert_eq!((held(&cache, 0..10), held(&cache, 10..100), held(&cache, 100..201)), (10, 0, 101));
+}
+
+#[test]
+fn an_entry_limit_holds_under_every_policy_and_shard_count() {
+    for eviction in POLICIES {
+        for shards in [1, 3] {
+            let cache =
+                one_shard(16 << 20, eviction).shards(shards).max_entries(1000).build().unwrap();
+            for round in 0..20 {
+                write(&cache, round * 500..(round + 1) * 500, 20);
+                assert!(cache.len().unwrap() <= 1000, "{eviction}");
+            }
+            let least = if eviction == Eviction::TwoGeneration { 500 } else { 1000 };
+            assert!(cache.len().unwrap() >= least, "{eviction}");
+        }
+    }
+}
+
+#[test]
+fn a_cache_in_which_everything_is_hot_still_takes_new_keys() {
+    for eviction in POLICIES {
+        let cache = one_shard(8 << 20, eviction).build().unwrap();
+        write(&cache, 0..9000, 1000);
+        (0..15).for_each(|_| assert!(read(&cache, 0..9000) > 3000));
+        let before = cache.stats().unwrap().bytes_moved;
+        write(&cache, [10_000], 100_000);
+        assert_eq!(read(&cache, 10_000..10_001), 1);
+        assert!(
+            cache.stats().unwrap().bytes_moved - before < 7 << 20,
+            "{eviction} copied the whole ring"
+        );
+    }
+}
