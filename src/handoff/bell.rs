@@ -143,7 +143,8 @@ impl Bell {
     /// Announces a rest. The listener must then look for work once more before it blocks, and
     /// call [`Bell::end_rest`] either way.
     pub(crate) fn begin_rest(&self, rest: Rest) {
-        self.signals.rest.store(rest as u8, Relaxed);
+        // A store would do, but loom does not order one against another thread's swap.
+        self.signals.rest.swap(rest as u8, Relaxed);
         // SeqCst fence: pairs with those in `ring`.
         fence(SeqCst);
     }

@@ -42,3 +42,12 @@ impl<T> SegQueue<T> {
         values.pop_front()
     }
 }
+
+impl<T> Drop for SegQueue<T> {
+    /// Shows loom the order that dropping the last `Arc` gives to the values left inside.
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.pushed.fetch_add(0, Ordering::Acquire);
+        }
+    }
+}

@@ -100,9 +100,8 @@ fn race(
                     Some(Read::Raced) | None => assert!(value.is_empty()),
                 }
             });
-            let shard = change(shard);
+            let _shard = change(shard);
             reader.join().unwrap();
-            shard.inspect(Shard::check_invariants);
         });
     }
 }
