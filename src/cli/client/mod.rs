@@ -1,0 +1,22 @@
+//! Talking to a running server, on either of its ports.
+
+mod endpoint;
+mod http;
+mod link;
+mod resp;
+mod stream;
+mod trust;
+
+use endpoint::Protocol;
+pub(super) use endpoint::{Endpoint, ServerArgs};
+pub(super) use stream::Stream;
+
+use super::failure::Result;
+use super::store::Store;
+
+pub(super) fn connect(endpoint: Endpoint) -> Result<Box<dyn Store>> {
+    Ok(match endpoint.protocol.map_or_else(|| endpoint.detect_protocol(), Ok)? {
+        Protocol::Resp => Box::new(resp::RespClient::connect(endpoint)?),
+        Protocol::Http => Box::new(http::HttpClient::connect(endpoint)?),
+    })
+}

@@ -1,0 +1,117 @@
+//! `rondel repl`: the data commands, one to a line.
+
+mod completion;
+mod words;
+
+use std::cell::RefCell;
+use std::ffi::OsString;
+use std::io::{self, BufRead, IsTerminal};
+use std::ops::ControlFlow;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+use clap::{CommandFactory, Parser};
+use rustyline::error::ReadlineError;
+use rustyline::{CompletionType, Editor};
+
+use self::completion::Completion;
+use super::data::Operation;
+use super::failure::{Failure, Result, Status};
+use super::output::{Output, complain};
+use super::store::Store;
+
+#[derive(Parser)]
+#[command(multicall = true, help_template = "{subcommands}{after-help}")]
+#[command(after_help = r#"Quote words that have spaces. Write any byte as \xHH. Tab completes."#)]
+enum Line {
+    #[command(flatten)]
+    Data(Operation),
+    /// Leave
+    #[command(alias = "exit")]
+    Quit,
+}
+
+fn execute(line: &[u8], store: &mut dyn Store, output: &mut Output) -> Result<ControlFlow<()>> {
+    let words = words::split(line).map_err(Failure::usage)?;
+    let mut words: Vec<_> = words.into_iter().map(|word| OsString::from_vec(word.bytes)).collect();
+    let Some(command) = words.first_mut() else { return Ok(ControlFlow::Continue(())) };
+    command.make_ascii_lowercase();
+    let done = match Line::try_parse_from(words) {
+        Ok(Line::Quit) => return Ok(ControlFlow::Break(())),
+        Ok(Line::Data(operation)) => operation.run(store, output),
+        Err(help) if !help.use_stderr() => output.lines(help),
+        Err(error) => {
+            let text = error.to_string();
+            let lines = text.lines().take_while(|line| !line.starts_with("Usage:"));
+            let words: Vec<_> = lines.flat_map(str::split_whitespace).skip(1).collect();
+            Err(Failure::usage(format!("{} (try `help`)", words.join(" "))))
+        }
+    };
+    output.flush().and(done).map(ControlFlow::Continue)
+}
+
+pub(super) fn run(store: &mut dyn Store, output: &mut Output) -> Result<()> {
+    output.escape_values();
+    if io::stdin().is_terminal() { converse(store, output) } else { follow_script(store, output) }
+}
+
+/// Stops at the first error. A key with no value is reported at the end.
+fn follow_script(store: &mut dyn Store, output: &mut Output) -> Result<()> {
+    let mut missed = 0;
+    for (number, line) in (1..).zip(io::stdin().lock().split(b'\n')) {
+        let line = line.map_err(Failure::to("read standard input"))?;
+        let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
+        match execute(line, store, output) {
+            Ok(ControlFlow::Continue(())) => {}
+            Ok(ControlFlow::Break(())) => break,
+            Err(failure) if failure.status == Status::Missing => {
+                complain(format_args!("line {number}: {failure}"));
+                missed += 1;
+            }
+            Err(failure) => {
+                return Err(Failure::new(failure.status, format!("line {number}: {failure}")));
+            }
+        }
+    }
+    match missed {
+        0 => Ok(()),
+        _ => Err(Failure::new(Status::Missing, format!("{missed} line(s) met a missing key"))),
+    }
+}
+
+fn history_file() -> Option<PathBuf> {
+    let state = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
+    let state = state.filter(|path| path.is_absolute());
+    let folder = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("rondel");
+    std::fs::create_dir_all(&folder).ok()?;
+    Some(folder.join("history"))
+}
+
+fn converse(store: &mut dyn Store, output: &mut Output) -> Result<()> {
+    let store = RefCell::new(store);
+    let options = rustyline::Config::builder().completion_type(CompletionType::List);
+    let options = options.auto_add_history(true).history_ignore_space(true).max_history_size(1000);
+    let mut editor = (options.and_then(|options| Editor::with_config(options.build())))
+        .map_err(Failure::to("set up the terminal"))?;
+    let mut grammar = Line::command();
+    grammar.build();
+    let commands = grammar.get_subcommands().map(|command| command.get_name().into()).collect();
+    editor.set_helper(Some(Completion { commands, store: &store }));
+    // History is a convenience: a home that cannot be written is no reason to stop.
+    let history = history_file();
+    let _ = history.as_ref().map(|path| editor.load_history(path));
+    loop {
+        let line = match editor.readline("rondel> ") {
+            Ok(line) => line,
+            Err(ReadlineError::Interrupted) => continue,
+            Err(ReadlineError::Eof) => return Ok(()),
+            Err(error) => return Err(Failure::to("read the terminal")(error)),
+        };
+        let _ = history.as_ref().map(|path| editor.append_history(path));
+        match execute(line.as_bytes(), *store.borrow_mut(), output) {
+            Ok(ControlFlow::Continue(())) => {}
+            Ok(ControlFlow::Break(())) => return Ok(()),
+            Err(failure) => complain(failure),
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! From settings to the options of the cache and the server.
+
+use std::net::SocketAddr;
+
+use crate::cli::config::{Address, Settings};
+use crate::cli::failure::{Failure, Result};
+use crate::cli::password;
+use crate::server::{Server, ServerBuilder};
+use crate::{Builder, Cache};
+
+/// Applies an option only if its setting has a value.
+trait WithSome: Sized {
+    fn with_some<T>(self, value: Option<T>, option: impl FnOnce(Self, T) -> Self) -> Self {
+        match value {
+            Some(value) => option(self, value),
+            None => self,
+        }
+    }
+}
+
+impl WithSome for Builder {}
+impl WithSome for ServerBuilder {}
+
+pub(super) fn cache(settings: &Settings) -> Builder {
+    Cache::builder()
+        .max_bytes(settings.memory.0)
+        .with_some(settings.max_entries.map(|count| count.0), Builder::max_entries)
+        .with_some(settings.ttl.map(|span| span.0), Builder::default_ttl)
+        .max_key_size(settings.max_key_size.0)
+        .max_value_size(settings.max_value_size.0)
+        .eviction(settings.eviction)
+        .cleanup_interval(settings.cleanup_interval.0)
+        .compaction_interval(settings.compaction_interval.0)
+        .compaction_threshold(settings.compaction_threshold.0)
+        .with_some(settings.shards.0.map(|count| count.0), Builder::shards)
+        .with_some(settings.cpus.0.clone().map(|cpus| cpus.0), Builder::cpus)
+        .pin_threads(settings.pin_threads)
+        .io(settings.io)
+        .with_some(settings.data_dir.clone(), Builder::data_dir)
+        .persistence(settings.persistence)
+        .fsync(settings.fsync)
+        .snapshot_interval(settings.snapshot_interval.map(|span| span.0))
+        .segment_bytes(settings.segment_size.0 as u64)
+        .log_slack_bytes(settings.log_slack.0 as u64)
+        .with_some(settings.disk.map(|size| size.0 as u64), Builder::disk_bytes)
+        .with_some(settings.disk_index_memory.0.map(|size| size.0), Builder::disk_index_bytes)
+        .with_some(settings.disk_max_age.map(|span| span.0), Builder::disk_max_age)
+        .disk_min_age(settings.disk_min_age.0)
+        .disk_compaction_interval(settings.disk_compaction_interval.0)
+        .strict_recovery(settings.strict_recovery)
+        .stats(settings.stats)
+}
+
+pub(super) fn server(settings: &Settings) -> Result<ServerBuilder> {
+    let password = settings.password_file.as_deref().map(password::read).transpose()?;
+    let tls = settings.tls_cert.clone().zip(settings.tls_key.clone());
+    let resolve =
+        |address: &Option<_>| address.as_ref().map(|it| resolve(it, settings)).transpose();
+    Ok(Server::builder()
+        .with_some(resolve(&settings.http)?, ServerBuilder::http)
+        .with_some(resolve(&settings.resp)?, ServerBuilder::resp)
+        .with_some(password, ServerBuilder::password)
+        .allow_remote_without_password(settings.allow_remote_without_password)
+        .with_some(tls, |server, (certificate, key)| server.tls(certificate, key))
+        .io(settings.io)
+        .busy_poll(settings.busy_poll.0)
+        .max_connections(settings.max_connections.0)
+        .buffer_bytes(settings.buffer_memory.0)
+        .client_timeout(settings.client_timeout.0)
+        .shutdown_timeout(settings.shutdown_timeout.0)
+        .metrics(settings.metrics))
+}
+
+/// The server would refuse an unguarded address too, but cannot name the flags.
+fn resolve(address: &Address, settings: &Settings) -> Result<SocketAddr> {
+    let resolved = address.resolve().map_err(Failure::to(format!("resolve {address}")))?[0];
+    let is_allowed = settings.password_file.is_some() || settings.allow_remote_without_password;
+    if !is_allowed && !resolved.ip().to_canonical().is_loopback() {
+        return Err(Failure::usage(format!(
+            "{address} can be reached from other machines, and there is no password; give --password-file, or --allow-remote-without-password if the network is trusted"
+        )));
+    }
+    Ok(resolved)
+}

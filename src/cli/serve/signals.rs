@@ -1,0 +1,30 @@
+//! SIGINT and SIGTERM.
+
+use std::io;
+use std::sync::mpsc::{self, Receiver};
+use std::time::{Duration, Instant};
+
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use signal_hook::low_level;
+
+/// Wrappers such as `timeout` deliver one signal twice, to the process and to its group.
+const ECHO: Duration = Duration::from_secs(1);
+
+/// The first signal's name comes through the channel. A later one ends the process at once.
+pub(super) fn watch() -> io::Result<Receiver<&'static str>> {
+    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    let (sender, receiver) = mpsc::channel();
+    std::thread::Builder::new().name("rondel-signals".into()).spawn(move || {
+        let mut first = None;
+        for signal in &mut signals {
+            let name = low_level::signal_name(signal).unwrap_or("a signal");
+            if first.get_or_insert_with(Instant::now).elapsed() > ECHO {
+                tracing::warn!("{name} again: stopping without waiting");
+                low_level::exit(128 + signal);
+            }
+            let _ = sender.send(name);
+        }
+    })?;
+    Ok(receiver)
+}

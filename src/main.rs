@@ -1,0 +1,5 @@
+//! The `rondel` command.
+
+fn main() -> std::process::ExitCode {
+    rondel::cli::main()
+}
