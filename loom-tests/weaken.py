@@ -1,0 +1,157 @@
+#!/usr/bin/env python3
+"""Weakens each important ordering in a scratch copy, and checks that its model then fails.
+
+All the weakenings go into one build, each behind a switch that an environment variable turns on.
+Prints the table in docs/loom.md, and exits with 1 if a model passed that should not have.
+"""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+class Weakening(NamedTuple):
+    file: str
+    function: str
+    # An ordering becomes Relaxed, a statement is left out, and a condition becomes false.
+    text: str
+    model: str
+    # Which occurrence of `text`, counting from the start of `function`.
+    nth: int = 1
+
+
+LANE = "values_keep_their_order_across_the_wrap"
+SLEEP = "a_sleeper_hears_every_ring"
+RETIRE = "a_request_on_a_channel_that_is_being_retired_is_found"
+CLOSE = "closing_applies_every_post_that_was_accepted"
+HOLD = "no_post_returns_unapplied_while_the_owner_holds_them"
+MARK = "no_reader_gets_the_old_value_after_a_post_returns"
+NEW = "a_new_key_is_whole_or_absent"
+REUSE = "overwrites_that_reuse_the_block_never_tear_or_hide_a_value"
+PIECE = "a_chained_value_is_whole_while_compaction_moves_a_piece"
+GROW = "no_key_is_missed_while_the_index_grows"
+
+WEAKENINGS = [Weakening(*row) for row in [
+    ("handoff/cursors.rs", "publish", "Release", LANE),
+    ("handoff/cursors.rs", "refresh", "Acquire", LANE),
+    ("handoff/cursors.rs", "consume", "Release", "posts_arrive_whole_across_the_wrap"),
+    ("handoff/cursors.rs", "holds_at_most", "Acquire", "posts_arrive_whole_across_the_wrap"),
+    ("handoff/cursors.rs", "abandon", "Release", "a_finished_lane_has_given_everything"),
+    ("handoff/cursors.rs", "is_abandoned", "Acquire", "a_finished_lane_has_given_everything"),
+    ("handoff/bell.rs", "ring", "fence(SeqCst);", SLEEP),
+    ("handoff/bell.rs", "ring", "fence(SeqCst);", RETIRE, 2),
+    ("handoff/bell.rs", "ring", "Acquire", HOLD),
+    ("handoff/bell.rs", "begin_rest", "fence(SeqCst);", SLEEP),
+    ("handoff/bell.rs", "retire_idle", "fence(SeqCst);", RETIRE),
+    ("handoff/bell.rs", "announce", "fence(SeqCst);", "a_control_message_is_dropped_when_the_owner_stops"),
+    ("handoff/bell.rs", "announce", "word.fetch_or(0, AcqRel);", CLOSE),
+    ("handoff/line.rs", "post", "self.owner.is_held()", HOLD),
+    ("handoff/marks.rs", "unmark", "Release", MARK),
+    ("handoff/marks.rs", "is_marked", "Acquire", MARK),
+    ("handoff/marks.rs", "try_mark", "covers(cell, hash)", "a_later_post_from_another_thread_never_overtakes"),
+    ("shard/bucket.rs", "set_position", "Release", NEW),
+    ("shard/bucket.rs", "position", "Acquire", NEW),
+    ("shard/view.rs", "advance_epoch", "Release", REUSE),
+    ("shard/view.rs", "advance_epoch", "fence(Release);", REUSE),
+    ("shard/view.rs", "epoch_is", "fence(Acquire);", REUSE),
+    ("shard/view.rs", "look_up", "Acquire", REUSE),
+    ("shard/view.rs", "read_quickly", "Acquire", REUSE),
+    ("shard/view.rs", "append_chain", "Acquire", PIECE),
+    ("shard/ring.rs", "relink", "Release", PIECE),
+    ("shard/ring.rs", "drop", "self.view.index.release();", "a_dropped_shard_never_yields_its_zeroed_pages"),
+    ("shard/index.rs", "frontier", "Acquire", GROW),
+    ("shard/index.rs", "table", "Acquire", GROW),
+    ("shard/index.rs", "migrate", "Release", GROW),
+    ("shard/index.rs", "migrate", "Release", GROW, 2),
+    ("shard/index.rs", "migrate", "warn_readers();", GROW),
+]]
+
+SWITCH = """
+fn weakened(number: usize) -> bool {
+    static CHOSEN: std::sync::OnceLock<Option<usize>> = std::sync::OnceLock::new();
+    *CHOSEN.get_or_init(|| std::env::var("WEAKENED").ok()?.parse().ok()) == Some(number)
+}
+"""
+
+
+def change(text):
+    """How `text` is weakened: in words, and as code with `{on}` for its switch."""
+    if text.isalpha():
+        return "made `Relaxed`", "if {on} {{ crate::base::sync::Ordering::Relaxed }} else {{ {text} }}"
+    if text.endswith(";"):
+        return "left out", "if !{on} {{ {text} }}"
+    return "made false", "(!{on} && {text})"
+
+
+def locate(source, weakening):
+    code = re.sub(r"//.*", lambda comment: " " * len(comment[0]), source)
+    function = re.search(rf"^( *)[\w() ]*fn {weakening.function}\b.*?^\1}}", code, re.M | re.S)
+    found = list(re.finditer(re.escape(weakening.text), function[0])) if function else []
+    if len(found) < weakening.nth:
+        sys.exit(f"the source no longer has {weakening}")
+    return function.start() + found[weakening.nth - 1].start()
+
+
+def install_switches(scratch):
+    for file in {weakening.file for weakening in WEAKENINGS}:
+        path = scratch / "src" / file
+        source = path.read_text()
+        places = [(locate(source, w), n, w.text) for n, w in enumerate(WEAKENINGS) if w.file == file]
+        for start, number, text in sorted(places, reverse=True):
+            code = change(text)[1].format(on=f"crate::weakened({number})", text=text)
+            source = source[:start] + code + source[start + len(text):]
+        path.write_text(source)
+    with open(scratch / "loom-tests/src/lib.rs", "a") as crate:
+        crate.write(SWITCH)
+
+
+def build(scratch):
+    """Returns the models' executable. It shares the repository's compiled dependencies."""
+    for folder in ["src", "benches", "loom-tests"]:
+        shutil.copytree(ROOT / folder, scratch / folder)
+    for file in ["Cargo.toml", "Cargo.lock"]:
+        shutil.copy(ROOT / file, scratch)
+    install_switches(scratch)
+    # Under another name, so that cargo never takes this build for the real one.
+    manifest = scratch / "loom-tests/Cargo.toml"
+    manifest.write_text(manifest.read_text().replace("rondel-loom-tests", "weakened-models"))
+    command = "cargo test -p weakened-models --no-run --message-format json-render-diagnostics"
+    environment = {"CARGO_TARGET_DIR": str(ROOT / "target"), **os.environ}
+    built = subprocess.run(command.split(), cwd=scratch, env=environment, stdout=subprocess.PIPE, check=True)
+    messages = map(json.loads, built.stdout.splitlines())
+    return next(message["executable"] for message in messages if message.get("executable"))
+
+
+def passes(executable, model, number=""):
+    environment = {**os.environ, "WEAKENED": str(number), "RUST_BACKTRACE": "0"}
+    run = subprocess.run([executable, model], env=environment, capture_output=True, timeout=600)
+    return run.returncode == 0 and b" 1 passed" in run.stdout
+
+
+def main():
+    with tempfile.TemporaryDirectory() as scratch:
+        executable = build(Path(scratch))
+    for model in {weakening.model for weakening in WEAKENINGS}:
+        if not passes(executable, model):
+            sys.exit(f"{model} is missing, or fails with nothing weakened")
+    print("| in | change | model that fails |\n|---|---|---|")
+    survivors = 0
+    for number, (file, function, text, model, nth) in enumerate(WEAKENINGS):
+        survived = passes(executable, model, number)
+        survivors += survived
+        which = ["", "second ", "third "][nth - 1]
+        verdict = f"NONE: `{model}` passed" if survived else f"`{model}`"
+        print(f"| {file}, `{function}` | {which}`{text.rstrip(';')}` {change(text)[0]} | {verdict} |", flush=True)
+    return 1 if survivors else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
