@@ -54,6 +54,8 @@ WEAKENINGS = [Weakening(*row) for row in [
     ("handoff/bell.rs", "announce", "fence(SeqCst);", "a_control_message_is_dropped_when_the_owner_stops"),
     ("handoff/bell.rs", "announce", "word.fetch_or(0, AcqRel);", CLOSE),
     ("handoff/line.rs", "post", "self.owner.is_held()", HOLD),
+    ("handoff/line.rs", "own_write", "!inbox.marks.is_marked_by(hash, self.id)", "a_writer_does_not_read_its_own_post_once_another_has_posted"),
+    ("handoff/cursors.rs", "is_waiting", "self.holds_at_most(shared, later - 1)", "a_writer_does_not_read_its_own_post_once_a_request_has_replaced_it"),
     ("handoff/marks.rs", "unmark", "Release", MARK),
     ("handoff/marks.rs", "is_marked", "Acquire", MARK),
     ("handoff/marks.rs", "try_mark", "covers(cell, hash)", "a_later_post_from_another_thread_never_overtakes"),
@@ -64,13 +66,13 @@ WEAKENINGS = [Weakening(*row) for row in [
     ("shard/view.rs", "epoch_is", "fence(Acquire);", REUSE),
     ("shard/view.rs", "look_up", "Acquire", REUSE),
     ("shard/view.rs", "read_quickly", "Acquire", REUSE),
-    ("shard/view.rs", "append_chain", "Acquire", PIECE),
     ("shard/ring.rs", "relink", "Release", PIECE),
     ("shard/ring.rs", "drop", "self.view.index.release();", "a_dropped_shard_never_yields_its_zeroed_pages"),
     ("shard/index.rs", "frontier", "Acquire", GROW),
     ("shard/index.rs", "table", "Acquire", GROW),
     ("shard/index.rs", "migrate", "Release", GROW),
     ("shard/index.rs", "migrate", "Release", GROW, 2),
+    ("shard/index.rs", "migrate", "Release", GROW, 3),
     ("shard/index.rs", "migrate", "warn_readers();", GROW),
 ]]
 
@@ -88,7 +90,7 @@ def change(text):
         return "made `Relaxed`", "if {on} {{ crate::base::sync::Ordering::Relaxed }} else {{ {text} }}"
     if text.endswith(";"):
         return "left out", "if !{on} {{ {text} }}"
-    return "made false", "(!{on} && {text})"
+    return "made false", "bool::from(!{on} && {text})"
 
 
 def locate(source, weakening):

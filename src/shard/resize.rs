@@ -76,7 +76,7 @@ impl Budget {
 
     pub(super) fn buckets_max(self) -> usize {
         let bytes = self.spendable() - self.blocks_min() * BLOCK_BYTES;
-        if cfg!(loom) { 2 } else { bytes / (BUCKET_BYTES + SLOTS * Ghosts::BYTES_PER_KEY) }
+        if cfg!(loom) { 4 } else { bytes / (BUCKET_BYTES + SLOTS * Ghosts::BYTES_PER_KEY) }
     }
 
     /// The longest value that always fits, with a key of up to `key_bytes`.

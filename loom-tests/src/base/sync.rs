@@ -1,5 +1,6 @@
 //! Loom's primitives under the production names.
 
+use std::cell::RefCell;
 use std::collections::VecDeque;
 // Not loom's: its reference counts would order accesses that the code must order by itself.
 pub(crate) use std::sync::Arc;
@@ -7,8 +8,27 @@ use std::sync::Mutex;
 
 pub(crate) use loom::cell::UnsafeCell;
 pub(crate) use loom::sync::atomic::{
-    AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence,
+    AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering,
 };
+
+thread_local! {
+    /// All of a model's threads share one system thread, and so this.
+    static FENCES: RefCell<Option<Arc<AtomicUsize>>> = const { RefCell::new(None) };
+}
+
+pub(crate) fn begin_execution() {
+    FENCES.set(Some(Arc::default()));
+}
+
+/// Loom never switches threads at a fence, and so would not try sequentially consistent ones in
+/// every order. Touching one shared word first makes it.
+pub(crate) fn fence(ordering: Ordering) {
+    if ordering == Ordering::SeqCst {
+        let fences = FENCES.with_borrow(Clone::clone).expect("a model runs inside `explore`");
+        fences.fetch_add(0, Ordering::Relaxed);
+    }
+    loom::sync::atomic::fence(ordering);
+}
 
 /// The least that crossbeam's queue promises: a push may stay unseen until something orders it,
 /// and seeing it makes visible what came before it. Loom does not see the mutex.

@@ -19,6 +19,7 @@ fn explore(preemptions: usize, model: impl Fn() + Send + Sync + 'static) {
     builder.check(move || {
         // SAFETY: the previous execution's threads have all ended.
         unsafe { crate::base::memory::begin_execution() };
+        crate::base::sync::begin_execution();
         model();
     });
 }

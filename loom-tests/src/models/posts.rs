@@ -21,6 +21,10 @@ impl Writer {
     fn post(&mut self, hash: u64, argument: u64) -> Result<Receipt, Closed> {
         self.poster.post(&self.inbox, &Post { hash, kind: 0, argument, key: &[], value: &[] })
     }
+
+    fn own_write(&mut self) -> Option<u64> {
+        self.poster.own_write(&self.inbox, KEY, &[]).map(|post| post.argument)
+    }
 }
 
 struct Cache {
@@ -45,7 +49,7 @@ impl Cache {
     fn settle(&mut self) -> bool {
         self.owner.board.drain_posts(|posts| {
             for post in posts {
-                if post.hash == KEY {
+                if post.hash == KEY && post.kind < Post::FIRST_HINT {
                     self.value.store(post.argument, Relaxed);
                 }
                 self.owner.inbox.marks.unmark(post.hash);
@@ -138,6 +142,44 @@ fn a_later_post_from_another_thread_never_overtakes() {
         let _later = poster.join().unwrap();
         cache.settle();
         assert_eq!(cache.value(), if queued.load(Acquire) { 2 } else { 1 });
+    });
+}
+
+#[test]
+fn a_writer_does_not_read_its_own_post_once_a_request_has_replaced_it() {
+    explore(4, || {
+        let (mut cache, replaced) = (Cache::new(), Arc::new(AtomicBool::new(false)));
+        let (mut writer, has_replaced) = (cache.writer(0), replaced.clone());
+        assert!(queues(KEY, 1)(&mut writer));
+        assert_eq!(writer.own_write(), Some(1));
+        let (_, reader) = in_background(writer, move |writer| {
+            // A hint puts the writer's mark back on the key.
+            let hint =
+                Post { hash: KEY, kind: Post::FIRST_HINT, argument: 9, key: &[], value: &[] };
+            let _ = writer.poster.post(&writer.inbox, &hint);
+            let allowed = (!has_replaced.load(Acquire)).then_some(1);
+            assert!([None, allowed].contains(&writer.own_write()));
+            true
+        });
+        cache.settle();
+        cache.value.store(2, Relaxed);
+        replaced.store(true, Release);
+        reader.join().unwrap();
+    });
+}
+
+#[test]
+fn a_writer_does_not_read_its_own_post_once_another_has_posted() {
+    explore(3, || {
+        let mut cache = Cache::new();
+        let (mut first, second) = (cache.writer(0), cache.writer(1));
+        assert!(queues(KEY, 1)(&mut first));
+        let (_, writers) = in_background(second, move |second| {
+            assert!(!queues(KEY, 2)(second) || first.own_write().is_none());
+            true
+        });
+        cache.settle();
+        writers.join().unwrap();
     });
 }
 

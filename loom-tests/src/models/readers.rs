@@ -80,7 +80,7 @@ fn race(
     len: usize,
 ) {
     for path in [Path::Quick, Path::General] {
-        explore(1, move || {
+        explore(2, move || {
             let shard = prepare();
             let view = shard.view().clone();
             let reader = thread::spawn(move || {
@@ -190,6 +190,9 @@ fn no_key_is_missed_while_the_index_grows() {
     let prepare = || {
         let mut shard = holding_one(INLINE);
         set(&mut shard, key(1), 1, INLINE);
+        finish_upkeep(&mut shard);
+        // This starts a resize of two buckets, which move one at a time.
+        set(&mut shard, keys(1).nth(1).unwrap(), 1, INLINE);
         shard
     };
     let grow = |mut shard: Shard| {
