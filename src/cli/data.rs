@@ -178,7 +178,7 @@ fn flatten(name: &str, json: &Json, rows: &mut Vec<(String, String)>) {
 }
 
 fn stats(store: &mut dyn Store, output: &mut Output) -> Result<()> {
-    let (stats, mut rows) = (Json::Object(store.stats()?), Vec::new());
+    let (stats, mut rows) = (store.stats()?, Vec::new());
     flatten("", &stats, &mut rows);
     let width = rows.iter().map(|(name, _)| name.len()).max().unwrap_or(0).min(40);
     let text: String =
@@ -197,6 +197,9 @@ impl Operation {
             Self::Compact => {
                 let bar = progress("compacting", None);
                 store.compact()?;
+                if !store.stats()?["storage"].is_null() {
+                    store.snapshot()?;
+                }
                 drop(bar);
                 output.report(&json!({ "compacted": true }), "")
             }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde_json::{Map, Value as Json};
+use serde_json::Value as Json;
 
 use super::failure::Result;
 
@@ -21,9 +21,12 @@ pub(super) trait Store {
     /// Visits the keys that start with `prefix`, in no order.
     fn scan(&mut self, prefix: &[u8], visit: Visit<'_>) -> Result<()>;
 
-    fn stats(&mut self) -> Result<Map<String, Json>>;
+    fn stats(&mut self) -> Result<Json>;
 
     fn compact(&mut self) -> Result<()>;
+
+    /// Replaces the log with a snapshot. It needs a data directory.
+    fn snapshot(&mut self) -> Result<()>;
 
     /// Returns once the changes so far are as safe as this store makes them.
     fn commit(&mut self) -> Result<()> {

@@ -30,3 +30,5 @@ mod traffic;
 
 pub use builder::ServerBuilder;
 pub use handle::Server;
+#[cfg(feature = "cli")]
+pub(crate) use {metrics::cache_json, tls::crypto_provider};

@@ -10,6 +10,11 @@ use rustls::{ServerConfig, ServerConnection};
 
 use crate::error::{Error, Result};
 
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, and needs only a C compiler")]
+pub(crate) fn crypto_provider() -> Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
+}
+
 /// Reads a certificate chain and its private key, both in PEM.
 pub(super) fn load(certificate: &Path, key: &Path) -> Result<Arc<ServerConfig>> {
     let unreadable = |what: &str, path: &Path, error: pem::Error| match error {
@@ -23,12 +28,7 @@ pub(super) fn load(certificate: &Path, key: &Path) -> Result<Arc<ServerConfig>> 
         .map_err(|error| unreadable("certificate", certificate, error))?;
     let private =
         PrivateKeyDer::from_pem_file(key).map_err(|error| unreadable("private key", key, error))?;
-    #[allow(
-        deprecated,
-        reason = "ring lacks post-quantum key exchange, and needs only a C compiler"
-    )]
-    let provider = rustls::crypto::ring::default_provider();
-    let config = ServerConfig::builder_with_provider(provider.into())
+    let config = ServerConfig::builder_with_provider(crypto_provider())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private));
     config.map(Arc::new).map_err(|error| {

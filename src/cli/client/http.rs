@@ -6,7 +6,7 @@ use std::time::Duration;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Map, Value as Json};
+use serde_json::Value as Json;
 
 use super::endpoint::Endpoint;
 use super::link::Link;
@@ -77,6 +77,12 @@ impl HttpClient {
         body.ok_or_else(|| self.0.endpoint.failure(format!("it has no {method} {target}")))
     }
 
+    /// For work that takes as long as there is data.
+    fn post_patiently(&mut self, target: &str) -> Result<()> {
+        self.0.lift_timeout()?;
+        self.require("POST", target, &[]).map(|_| self.0.hang_up())
+    }
+
     fn get_json<T: DeserializeOwned>(&mut self, target: &str) -> Result<T> {
         let body = self.require("GET", target, &[])?;
         serde_json::from_slice(&body).map_err(|error| self.0.endpoint.failure(error))
@@ -112,14 +118,15 @@ impl Store for HttpClient {
         Ok(())
     }
 
-    fn stats(&mut self) -> Result<Map<String, Json>> {
+    fn stats(&mut self) -> Result<Json> {
         self.get_json("/v1/stats")
     }
 
     fn compact(&mut self) -> Result<()> {
-        self.0.lift_timeout()?;
-        let compacted = self.require("POST", "/v1/compact", &[]).map(drop);
-        self.0.hang_up();
-        compacted
+        self.post_patiently("/v1/compact")
+    }
+
+    fn snapshot(&mut self) -> Result<()> {
+        self.post_patiently("/v1/snapshot")
     }
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use serde_json::{Map, Value as Json};
+use serde_json::Value as Json;
 
 use super::endpoint::{Endpoint, Protocol};
 use super::link::Link;
@@ -69,6 +69,12 @@ impl RespClient {
         Link::open(endpoint, Endpoint::connect_resp).map(Self)
     }
 
+    /// For a command that takes as long as there is data.
+    fn call_patiently(&mut self, command: &[&[u8]]) -> Result<()> {
+        self.0.lift_timeout()?;
+        self.call(command).map(|_| self.0.hang_up())
+    }
+
     fn call(&mut self, command: &[&[u8]]) -> Result<Words> {
         let reply = self.0.with_stream(|stream| call(stream, command))?;
         reply.map_err(|message| {
@@ -117,19 +123,16 @@ impl Store for RespClient {
         }
     }
 
-    fn stats(&mut self) -> Result<Map<String, Json>> {
-        let info = self.call(&[b"INFO"])?.concat();
-        let field = |line: &str| {
-            let (name, text) = line.split_once(':')?;
-            Some((name.to_owned(), text.parse().map_or_else(|_| text.into(), Json::Number)))
-        };
-        Ok(String::from_utf8_lossy(&info).lines().filter_map(field).collect())
+    fn stats(&mut self) -> Result<Json> {
+        let json = self.call(&[b"INFO", b"json"])?.concat();
+        serde_json::from_slice(&json).map_err(|_| self.0.endpoint.failure("it is not Rondel"))
     }
 
     fn compact(&mut self) -> Result<()> {
-        self.0.lift_timeout()?;
-        let purged = self.call(&[b"MEMORY", b"PURGE"]).map(drop);
-        self.0.hang_up();
-        purged
+        self.call_patiently(&[b"MEMORY", b"PURGE"])
+    }
+
+    fn snapshot(&mut self) -> Result<()> {
+        self.call_patiently(&[b"SAVE"])
     }
 }

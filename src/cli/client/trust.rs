@@ -10,6 +10,7 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
 use crate::cli::failure::{Failure, Result};
+use crate::server::crypto_provider;
 
 /// Where distributions keep the authorities that they trust.
 const SYSTEM_BUNDLES: [&str; 3] =
@@ -23,9 +24,10 @@ pub(super) fn client_config(file: Option<&Path>) -> Result<Arc<ClientConfig>> {
         let trusted = CertificateDer::pem_file_iter(file)?.collect::<Result<Vec<_>, _>>()?;
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(trusted.iter().cloned());
-        let chains = WebPkiServerVerifier::builder(roots.into()).build()?;
-        let verifier = Arc::new(Verifier { chains, trusted });
-        let config = ClientConfig::builder().dangerous();
+        let chains = WebPkiServerVerifier::builder_with_provider(roots.into(), crypto_provider());
+        let verifier = Arc::new(Verifier { chains: chains.build()?, trusted });
+        let config = ClientConfig::builder_with_provider(crypto_provider());
+        let config = config.with_safe_default_protocol_versions()?.dangerous();
         Ok(config.with_custom_certificate_verifier(verifier).with_no_client_auth().into())
     };
     build().map_err(|error| Failure::usage(format!("could not trust {}: {error}", file.display())))

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::Report;
 use super::table::{CACHE, DISK, PER_SHARD, Reading, Row, STORAGE};
+use crate::Stats;
 use crate::server::traffic::{Protocol, Verdict};
 
 impl From<Reading> for Value {
@@ -22,18 +23,23 @@ fn object<'a, T: 'a>(rows: impl IntoIterator<Item = &'a Row<T>>, stats: &T) -> V
     rows.into_iter().map(|row| (row.field, (row.read)(stats))).collect()
 }
 
+/// The part that a cache has without a server.
+pub(crate) fn cache_json(stats: &Stats, shards: &[Stats]) -> Value {
+    let mut all = object(CACHE, stats);
+    // Distrox's names.
+    all["entries_count"] = stats.entries.into();
+    all["cache_bytes"] = stats.bytes_used.into();
+    all["hit_ratio"] = stats.hit_ratio().into();
+    all["storage"] = stats.storage.as_ref().map(|storage| object(STORAGE, storage)).into();
+    all["disk"] = stats.disk.as_ref().map(|disk| object(DISK, disk)).into();
+    let per_shard = CACHE.iter().filter(|row| PER_SHARD.contains(&row.field));
+    all["shards"] = shards.iter().map(|shard| object(per_shard.clone(), shard)).collect();
+    all
+}
+
 impl Report<'_> {
     pub(in crate::server) fn to_json(&self) -> Value {
-        let (stats, server) = (&self.stats, self.server);
-        let mut all = object(CACHE, stats);
-        // Distrox's names.
-        all["entries_count"] = stats.entries.into();
-        all["cache_bytes"] = stats.bytes_used.into();
-        all["hit_ratio"] = stats.hit_ratio().into();
-        all["storage"] = stats.storage.as_ref().map(|storage| object(STORAGE, storage)).into();
-        all["disk"] = stats.disk.as_ref().map(|disk| object(DISK, disk)).into();
-        let per_shard = CACHE.iter().filter(|row| PER_SHARD.contains(&row.field));
-        all["shards"] = self.shards.iter().map(|shard| object(per_shard.clone(), shard)).collect();
+        let (mut all, server) = (cache_json(&self.stats, &self.shards), self.server);
         all["server"] = json!({
             "version": env!("CARGO_PKG_VERSION"),
             "uptime_seconds": server.settings.started.elapsed().as_secs(),

@@ -6,6 +6,9 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+#[cfg(feature = "cli")]
+pub(crate) use json::cache_json;
+
 use super::state::State;
 use crate::error::Result;
 use crate::{Cache, Stats};

@@ -4,6 +4,7 @@ use std::fmt::{Display, Write};
 use std::time::{Duration, SystemTime};
 
 use crate::server::helpers::Queue;
+use crate::server::metrics;
 use crate::server::resp::arguments::Word;
 use crate::server::resp::call::Call;
 use crate::server::resp::fault::Handled;
@@ -212,8 +213,20 @@ fn keyspace(report: &mut Report<'_>) -> Handled {
     Ok(())
 }
 
+/// `INFO json`: what HTTP serves at `/v1/stats`.
+fn json(call: &mut Call) -> Handled {
+    let server = call.context.server.clone();
+    call.errand(Queue::Quick, move |cache, reply| {
+        reply.verbatim(&metrics::Report::gather(cache, &server)?.to_json().to_string());
+        Ok(())
+    })
+}
+
 pub(crate) fn info(call: &mut Call) -> Handled {
     let names = call.arguments.from(1);
+    if names.len() == 1 && names.clone().all(|name| name.eq_ignore_ascii_case(b"json")) {
+        return json(call);
+    }
     let wanted = SECTIONS.map(|(title, _)| {
         let selects = |name| {
             title.as_bytes().eq_ignore_ascii_case(name)
