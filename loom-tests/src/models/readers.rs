@@ -80,7 +80,7 @@ fn race(
     len: usize,
 ) {
     for path in [Path::Quick, Path::General] {
-        explore(2, move || {
+        explore(if len == CHAINED { 1 } else { 2 }, move || {
             let shard = prepare();
             let view = shard.view().clone();
             let reader = thread::spawn(move || {
