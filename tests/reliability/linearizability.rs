@@ -147,7 +147,7 @@ fn assert_linearizable(builder: Builder, io: IoMode, chore: impl Fn(&Cache, &[St
     let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
     let scale = std::env::var("RONDEL_TEST_SCALE").map_or(1.0, |scale| scale.parse().unwrap());
     let (bench, mut calls) = (Bench::start(builder, io), 0);
-    for round in 0..f64::ceil(3.0 * scale) as u64 {
+    for round in 0..f64::ceil(10.0 * scale) as u64 {
         for history in bench.record(round, &chore) {
             calls += history.iter().map(Vec::len).sum::<usize>();
             check(&history).unwrap_or_else(|violation| panic!("round {round}: {violation:#?}"));
