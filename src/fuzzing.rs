@@ -1,0 +1,5 @@
+//! The ways in for the targets in tests/fuzz. Each takes any bytes, and panics only on a fault.
+
+#[cfg(feature = "server")]
+pub use crate::server::fuzzing::{http_framing, http_session, resp_framing, resp_session};
+pub use crate::storage::fuzzing::{cdb1, segment, snapshot};

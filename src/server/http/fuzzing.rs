@@ -1,0 +1,44 @@
+//! Framing by itself, for the fuzzer.
+
+use super::chunked::Chunks;
+use super::head::{Framing, HeadReader};
+
+const BODY_BYTES_MAX: usize = 300;
+
+/// The head and body of each whole request in `stream`, as if it had arrived up to each of `ends`
+/// in turn. They stop at the first fault, which may be noticed sooner or later.
+pub(in crate::server) fn requests(stream: &[u8], ends: Vec<usize>) -> Vec<(String, Vec<u8>)> {
+    let (mut reader, mut chunks, mut body) = (HeadReader::default(), Chunks::default(), Vec::new());
+    let (mut requests, mut pending, mut at) = (Vec::new(), None, 0);
+    for end in ends {
+        loop {
+            let input = &stream[at..end];
+            let Some((head, framing)) = &mut pending else {
+                if let [b'\r' | b'\n', ..] = input {
+                    at += 1;
+                    continue;
+                }
+                let Ok(head) = reader.read(input, 16, |_, _| {}) else { return requests };
+                let Some(head) = head else { break };
+                at += head.len;
+                pending = Some((format!("{head:?}"), head.framing));
+                continue;
+            };
+            if let Framing::Length(len) = *framing {
+                let Some(bytes) = input.get(..len as usize) else { break };
+                at += bytes.len();
+                body = bytes.to_vec();
+            } else {
+                let Ok(read) = chunks.read(input, &mut body, BODY_BYTES_MAX) else { return requests };
+                at += read;
+                assert!(body.len() <= BODY_BYTES_MAX);
+                if chunks != Chunks::Done {
+                    break;
+                }
+            }
+            requests.push((std::mem::take(head), std::mem::take(&mut body)));
+            (pending, chunks) = (None, Chunks::default());
+        }
+    }
+    requests
+}

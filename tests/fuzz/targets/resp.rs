@@ -1,0 +1,5 @@
+//! The Redis-protocol parser reads a stream alike however it is cut up.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| rondel::fuzzing::resp_framing(input));
