@@ -30,6 +30,9 @@ mod cache;
 pub mod cli;
 mod engine;
 mod error;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+pub mod fuzzing;
 mod handoff;
 #[cfg(feature = "server")]
 pub mod server;

@@ -19,7 +19,7 @@ const BUSY_POLL_MAX: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct ServerBuilder {
-    settings: Settings,
+    pub(super) settings: Settings,
     allow_remote_without_password: bool,
     tls: Option<(PathBuf, PathBuf)>,
     io: IoMode,

@@ -90,7 +90,8 @@ fn drive(
     for end in ends(stream.len(), 4 * odd_piece(stream)) {
         loop {
             let mut output = Vec::new();
-            let progress = session.advance(&mut context, &mut workspaces, &stream[at..end], &mut output);
+            let progress =
+                session.advance(&mut context, &mut workspaces, &stream[at..end], &mut output);
             sent.append(&mut output);
             at += progress.consumed;
             match progress.next {
@@ -112,10 +113,14 @@ fn drive(
 #[test]
 fn the_fuzzers_bytes_reach_a_shard() {
     let commands = b"SET k v\r\n*2\r\n$3\r\nGET\r\n$1\r\nk\r\nMULTI\r\nDBSIZE\r\nEXEC\r\n";
-    assert_eq!(converse(Protocol::Resp, commands), b"+OK\r\n$1\r\nv\r\n+OK\r\n+QUEUED\r\n*1\r\n:1\r\n");
+    assert_eq!(
+        converse(Protocol::Resp, commands),
+        b"+OK\r\n$1\r\nv\r\n+OK\r\n+QUEUED\r\n*1\r\n:1\r\n"
+    );
     resp_framing(commands);
     resp_session(commands);
-    let requests = b"PUT /v1/kv/k HTTP/1.1\r\nContent-Length: 1\r\n\r\nvGET /v1/kv/k HTTP/1.0\r\n\r\n";
+    let requests =
+        b"PUT /v1/kv/k HTTP/1.1\r\nContent-Length: 1\r\n\r\nvGET /v1/kv/k HTTP/1.0\r\n\r\n";
     assert!(converse(Protocol::Http, requests).ends_with(b"\r\n\r\nv"));
     http_framing(requests);
     http_session(requests);

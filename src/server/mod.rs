@@ -11,6 +11,8 @@ mod builder;
 mod busy_poll;
 mod connection;
 mod driver;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod guest;
 mod handle;
 mod helpers;

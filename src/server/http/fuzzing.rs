@@ -29,7 +29,9 @@ pub(in crate::server) fn requests(stream: &[u8], ends: Vec<usize>) -> Vec<(Strin
                 at += bytes.len();
                 body = bytes.to_vec();
             } else {
-                let Ok(read) = chunks.read(input, &mut body, BODY_BYTES_MAX) else { return requests };
+                let Ok(read) = chunks.read(input, &mut body, BODY_BYTES_MAX) else {
+                    return requests;
+                };
                 at += read;
                 assert!(body.len() <= BODY_BYTES_MAX);
                 if chunks != Chunks::Done {

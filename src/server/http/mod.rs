@@ -7,6 +7,8 @@ mod coding;
 mod date;
 mod etag;
 mod exchange;
+#[cfg(any(test, fuzzing))]
+pub(super) mod fuzzing;
 mod head;
 mod listing;
 mod operations;

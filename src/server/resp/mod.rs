@@ -13,6 +13,8 @@ mod commands;
 mod conversation;
 mod fault;
 mod float;
+#[cfg(any(test, fuzzing))]
+pub(super) mod fuzzing;
 mod glob;
 mod inline;
 mod limits;
