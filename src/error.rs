@@ -3,6 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
+use crate::cache::ExportReport;
 use crate::storage::RecoveryReport;
 
 /// The result of a cache call.
@@ -126,6 +127,18 @@ pub enum Error {
         file: PathBuf,
         /// What is wrong with it.
         problem: String,
+    },
+
+    /// An export met entries that its format cannot hold, and wrote nothing.
+    #[error(
+        "{} entries do not fit the format, and nothing was written; the first: {}",
+        report.losses,
+        report.named.first().map(ToString::to_string).unwrap_or_default()
+    )]
+    #[non_exhaustive]
+    Unexportable {
+        /// Which entries, and why.
+        report: Box<ExportReport>,
     },
 
     /// The operating system refused something.

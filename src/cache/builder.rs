@@ -277,7 +277,7 @@ impl Builder {
         let require = |holds: bool, message: &dyn Fn() -> String| {
             if holds { Ok(()) } else { Err(Error::Config(message())) }
         };
-        require(self.storage.directory.is_none(), &|| "this build has no persistence".into())?;
+        self.storage.check()?;
         let cpus = self.cpus.clone().unwrap_or_else(Placement::usable_cpus);
         require(!cpus.is_empty(), &|| "the list of CPUs is empty".into())?;
         let shards = self.shards.unwrap_or_else(|| self.default_shards(cpus.len()));
@@ -333,6 +333,7 @@ impl Builder {
             upkeep,
             counts_stats: self.stats,
             routes_reads: self.route_reads,
+            storage: self.storage,
         })
     }
 }

@@ -158,7 +158,7 @@ impl Cache {
     }
 
     #[inline]
-    fn write(&self, write: Posted, key: &[u8], value: &[u8]) -> Result<()> {
+    pub(super) fn write(&self, write: Posted, key: &[u8], value: &[u8]) -> Result<()> {
         let key = self.key(key);
         with_port(&self.engine, |port| match self.try_post(port, write, key, value)? {
             None => Ok(()),
@@ -191,12 +191,16 @@ impl Cache {
         self.set_until(key.as_ref(), value.as_ref(), Ttl::For(ttl).deadline(&self.engine))
     }
 
-    /// Like [`Cache::set`], but never waits for the disk. It waits for the owner only when the
+    /// Like [`Cache::set`], but never waits for a sync. It waits for the owner only when the
     /// value is too large to queue, the queue is full, another thread's write of the key is
     /// queued, or a closure or worker is running there. [`Cache::flush`] waits for the rest.
     #[inline]
     pub fn set_nowait(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.set(key, value)
+        self.write_hastily(
+            Posted::Set(self.engine.default_deadline()),
+            key.as_ref(),
+            value.as_ref(),
+        )
     }
 
     /// Removes `key`, and returns whether it had a value.
@@ -206,7 +210,7 @@ impl Cache {
 
     /// Like [`Cache::remove`], but does not wait for the answer. See [`Cache::set_nowait`].
     pub fn remove_nowait(&self, key: impl AsRef<[u8]>) -> Result<()> {
-        self.write(Posted::Remove, key.as_ref(), &[])
+        self.write_hastily(Posted::Remove, key.as_ref(), &[])
     }
 
     /// Stores `value` with the default lifetime only if `key` has none. Returns whether it did.
@@ -277,6 +281,9 @@ impl Cache {
 
     /// Applies every write that has returned, stops the owners and frees the memory, for every
     /// clone of this handle. Closing again does nothing.
+    ///
+    /// With a data directory, it fails with [`Error::Storage`](crate::Error::Storage) unless every
+    /// write is durable.
     pub fn close(&self) -> Result<()> {
         self.threads.stop()
     }

@@ -12,6 +12,7 @@ mod loader;
 mod local;
 mod persistence;
 mod stats;
+mod transfer;
 
 pub use asynchronous::AsyncCache;
 pub use backed::{BackedCache, BackingStore};
@@ -21,3 +22,4 @@ pub use handle::Cache;
 pub use keys::Keys;
 pub use local::{Local, WorkerHandle};
 pub use stats::{DiskStats, Stats, StorageStats};
+pub use transfer::{ExportLoss, ExportReport, ImportReport, Loss, LossKind};

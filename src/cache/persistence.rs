@@ -3,9 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::asynchronous::AsyncCache;
 use super::builder::Builder;
+use super::calls;
 use super::handle::Cache;
-use crate::error::{Error, Result};
+use crate::engine::{Posted, with_port};
+#[cfg(doc)]
+use crate::error::Error;
+use crate::error::Result;
 use crate::storage::{Fsync, IoMode, Persistence, RecoveryReport};
 
 impl Builder {
@@ -61,6 +66,22 @@ impl Builder {
         self.storage.strict = strict;
         self
     }
+
+    /// Options under which a short-lived cache holds all of `directory`, whatever the budget and
+    /// limits of the cache that wrote it. Memory is touched only as it fills.
+    #[cfg(feature = "cli")]
+    pub(crate) fn offline(directory: impl Into<PathBuf>) -> Result<Self> {
+        use crate::shard::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
+        /// For what the command adds. It is also enough for the longest value.
+        const SPARE_BYTES: usize = 16 << 30;
+
+        let directory = directory.into();
+        let survey = crate::storage::survey(&directory)?;
+        // An entry takes less memory than twice its record, index and slack included.
+        let builder = Self::default().max_bytes(2 * survey.bytes as usize + SPARE_BYTES);
+        let builder = builder.max_key_size(KEY_BYTES_MAX).max_value_size(VALUE_BYTES_MAX);
+        Ok(builder.pin_threads(false).data_dir(directory).persistence(Persistence::Aof))
+    }
 }
 
 impl Cache {
@@ -71,7 +92,7 @@ impl Cache {
     ///
     /// [`Error::NotPersistent`] without a data directory, and [`Error::Storage`] if the disk fails.
     pub fn sync(&self) -> Result<()> {
-        Err(Error::NotPersistent)
+        self.block_on(self.engine.sync())
     }
 
     /// Saves the cache as it is at one instant during this call, and returns once that is durable.
@@ -81,11 +102,52 @@ impl Cache {
     ///
     /// As for [`Cache::sync`].
     pub fn snapshot(&self) -> Result<()> {
-        Err(Error::NotPersistent)
+        self.block_on(self.engine.snapshot())
     }
 
     /// What was found in the data directory at start, or `None` without one.
     pub fn recovery_report(&self) -> Option<&RecoveryReport> {
-        None
+        self.engine.storage.as_ref().map(|storage| &storage.recovery)
+    }
+
+    /// Like [`Cache::write`], but does not wait for the write to be durable.
+    #[inline]
+    pub(super) fn write_hastily(&self, write: Posted, key: &[u8], value: &[u8]) -> Result<()> {
+        let engine = &self.engine;
+        if !engine.acknowledges_durably() {
+            return self.write(write, key, value);
+        }
+        let (key, error) = (self.key(key), |refusal| engine.error(refusal));
+        let request = calls::bounded(engine, &write.request(key, value)).map_err(error)?;
+        with_port(engine, |port| {
+            let request = match engine.allows_hasty_posts() {
+                true => write.remainder(
+                    port.post(engine, write, request.key, value)?,
+                    request.key,
+                    value,
+                ),
+                false => Some(request),
+            };
+            let Some(request) = request else { return Ok(()) };
+            let mut batch = port.batch();
+            batch.push(&request);
+            batch.hasty = true;
+            let batch = port.wait(engine, port.send(engine, engine.shard_of(key.hash), batch)?)?;
+            let refusal = batch.first_refusal();
+            port.recycle(batch);
+            refusal.map(error).map_or(Ok(()), Err)
+        })
+    }
+}
+
+impl AsyncCache {
+    /// See [`Cache::sync`].
+    pub async fn sync(&self) -> Result<()> {
+        self.0.engine.sync().await
+    }
+
+    /// See [`Cache::snapshot`].
+    pub async fn snapshot(&self) -> Result<()> {
+        self.0.engine.snapshot().await
     }
 }

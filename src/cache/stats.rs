@@ -2,7 +2,8 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::engine::ShardReport;
+use crate::base::time::Timestamp;
+use crate::engine::{ShardReport, StorageReport};
 use crate::storage::{Fsync, IoMode, Persistence};
 
 /// Counters and sizes, of a whole cache or of one shard.
@@ -163,8 +164,35 @@ impl Stats {
             bytes_allowed: sum(|report| report.usage.allowed_bytes),
             index_bytes: sum(|report| report.usage.index_bytes),
             fragmentation: wasted / reports.iter().map(ring_bytes).sum::<f64>().max(1.0),
-            storage: None,
+            storage: StorageStats::of(reports),
             disk: None,
         }
+    }
+}
+
+impl StorageStats {
+    fn of(reports: &[ShardReport]) -> Option<Self> {
+        let reports = || reports.iter().filter_map(|report| report.storage.as_ref());
+        let sum = |field: fn(&StorageReport) -> u64| reports().map(field).sum::<u64>();
+        let storage = &reports().next()?.storage;
+        let (depot, saves) = (&storage.depot, storage.saves().clone());
+        Some(Self {
+            persistence: depot.options.persistence,
+            fsync: depot.options.fsync,
+            io: depot.options.io,
+            file_bytes: depot.file_bytes(),
+            log_bytes_written: sum(|report| report.log_bytes_written),
+            log_bytes_pending: sum(|report| report.log_bytes_pending),
+            log_syncs: sum(|report| report.log_syncs),
+            log_stalls: sum(|report| report.stalls),
+            snapshots: saves.finished,
+            snapshot_running: saves.running,
+            last_save: saves.last.map(|time| SystemTime::UNIX_EPOCH + time.since(Timestamp::EPOCH)),
+            last_save_duration: saves.last_duration,
+            changes_since_save: sum(|report| report.changes_since_save),
+            errors: depot.health.errors(),
+            last_error: depot.health.last_error(),
+            failing: storage.is_failing(),
+        })
     }
 }

@@ -7,6 +7,7 @@ use futures_channel::oneshot;
 
 use super::placement::Cpu;
 use super::request::{Action, Outcome, Refusal, Request};
+use crate::handoff::LogPosition;
 use crate::shard::{Database, Key, KeyHash};
 
 /// A buffer that grew past this is freed when the batch is cleared.
@@ -20,6 +21,24 @@ struct Packed {
     key_len: u32,
     value_len: u32,
     operand_len: u32,
+}
+
+impl Packed {
+    #[inline(always)]
+    fn unpack<'a>(&self, bytes: &'a [u8]) -> Request<'a> {
+        let (key, rest) = bytes[self.start..].split_at(self.key_len as usize);
+        let (value, rest) = rest.split_at(self.value_len as usize);
+        let key = Key { bytes: key, database: self.database, hash: self.hash };
+        Request { action: self.action, key, value, operand: &rest[..self.operand_len as usize] }
+    }
+}
+
+/// What the answer to a write waits for.
+#[derive(Clone, Copy)]
+pub(super) struct Logged {
+    pub(super) end: LogPosition,
+    /// Whether there is anything to undo if the log fails.
+    pub(super) changed: bool,
 }
 
 /// The answer to one request.
@@ -69,6 +88,10 @@ pub(crate) struct Batch {
     /// Runs all the requests with nothing in between. Past the reply limit, those that would
     /// return bytes are refused.
     pub(crate) atomic: bool,
+    /// Is answered without waiting for its writes to be durable.
+    pub(crate) hasty: bool,
+    /// The answered requests that wait for the log, by their index.
+    logged: Vec<(usize, Logged)>,
     /// Where the batch goes back to, in place of its line.
     pub(super) future: Option<oneshot::Sender<Box<Batch>>>,
     /// The CPU that its sender is waiting on.
@@ -147,30 +170,46 @@ impl Batch {
         self.reply_limit.is_some_and(|limit| self.reply_bytes.len() > limit)
     }
 
+    #[inline]
+    pub(super) fn writes(&self) -> bool {
+        self.requests[self.answered()..].iter().any(|request| request.action.writes())
+    }
+
     /// Answers the first request that has no reply. `run` appends the reply's bytes.
     #[inline]
     pub(super) fn answer_next(
         &mut self,
-        run: impl FnOnce(&Request<'_>, &mut Vec<u8>) -> Result<Outcome, Refusal>,
+        run: impl FnOnce(&Request<'_>, &mut Vec<u8>, &mut Option<Logged>) -> Result<Outcome, Refusal>,
     ) {
-        let packed = &self.requests[self.results.len()];
-        let (key, rest) = self.request_bytes[packed.start..].split_at(packed.key_len as usize);
-        let (value, rest) = rest.split_at(packed.value_len as usize);
-        let key = Key { bytes: key, database: packed.database, hash: packed.hash };
-        let request = Request {
-            action: packed.action,
-            key,
-            value,
-            operand: &rest[..packed.operand_len as usize],
-        };
-        let result = run(&request, &mut self.reply_bytes);
+        let (index, mut logged) = (self.results.len(), None);
+        let request = self.requests[index].unpack(&self.request_bytes);
+        let result = run(&request, &mut self.reply_bytes, &mut logged);
         self.results.push((result, self.reply_bytes.len()));
+        if let Some(logged) = logged.filter(|_| !self.hasty) {
+            self.logged.push((index, logged));
+        }
+    }
+
+    pub(super) fn awaits_more_than(&self, durable: LogPosition) -> bool {
+        self.logged.last().is_some_and(|(_, logged)| logged.end > durable)
+    }
+
+    /// Refuses the writes that are not durable after all, and gives `undo` the keys that they changed.
+    pub(super) fn fail_beyond(&mut self, durable: LogPosition, mut undo: impl FnMut(Key<'_>)) {
+        for (index, logged) in self.logged.drain(..).filter(|(_, logged)| logged.end > durable) {
+            self.results[index].0 = Err(Refusal::Storage);
+            let request = self.requests[index].unpack(&self.request_bytes);
+            if logged.changed && request.action.is_keyed() {
+                undo(request.key);
+            }
+        }
     }
 
     /// Drops the answered requests and their replies, and keeps the rest.
     pub(crate) fn discard_answered(&mut self) {
         self.requests.drain(..self.results.len());
         self.results.clear();
+        self.logged.clear();
         self.reply_bytes.clear();
     }
 
@@ -184,12 +223,13 @@ impl Batch {
     pub(super) fn reset(&mut self, bytes_kept: usize) {
         self.requests.clear();
         self.results.clear();
+        self.logged.clear();
         for buffer in [&mut self.request_bytes, &mut self.reply_bytes] {
             buffer.clear();
             if buffer.capacity() > bytes_kept {
                 *buffer = Vec::new();
             }
         }
-        (self.reply_limit, self.atomic, self.sender_cpu) = (None, false, None);
+        (self.reply_limit, self.atomic, self.hasty, self.sender_cpu) = (None, false, false, None);
     }
 }

@@ -133,12 +133,14 @@ impl Owner {
             || !self.completed.is_empty()
             || !self.pace.workers.is_empty()
             || self.peers.have_news()
+            || self.step_storage()
             || self.upkeep.step(&mut self.store.shard)
         {
             self.pace.had_posts = napping;
             return Pause::None;
         }
         let limit = if napping { Some(NAP) } else { self.upkeep.rest_limit(&self.store.shard) };
+        let limit = limit.into_iter().chain(self.storage_rest_limit()).min();
         limit.map_or(Pause::UntilWoken, Pause::For)
     }
 

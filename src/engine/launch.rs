@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use super::opening::Opening;
 use super::owner::Owner;
 use super::placement::Placement;
 use super::ports;
@@ -16,6 +17,7 @@ use crate::base::alarm::Alarm;
 use crate::base::clock::Clock;
 use crate::error::{Error, Result};
 use crate::shard::{Budget, Eviction, Hooks, KeyHasher, Shard, ShardConfig};
+use crate::storage::{Pending, StorageOptions};
 
 /// Options that have been checked against each other.
 pub(crate) struct EngineConfig {
@@ -32,6 +34,7 @@ pub(crate) struct EngineConfig {
     pub(crate) upkeep: UpkeepConfig,
     pub(crate) counts_stats: bool,
     pub(crate) routes_reads: bool,
+    pub(crate) storage: StorageOptions,
 }
 
 impl EngineConfig {
@@ -55,6 +58,7 @@ pub(crate) struct Threads {
     engine: Arc<Engine>,
     /// Locked only to stop.
     handles: Mutex<Vec<JoinHandle<()>>>,
+    keeper: Option<Pending<Result<()>>>,
 }
 
 /// Stops the whole cache if its thread unwinds, since a cache with a shard missing is of no use.
@@ -79,6 +83,7 @@ pub(crate) fn launch(config: EngineConfig) -> Result<(Arc<Engine>, Threads)> {
         routes.push(Route { view: shard.view().clone(), inbox: Arc::new(Inbox::new(alarm)) });
         shards.push(shard);
     }
+    let opening = Opening::recover(&config, &mut shards)?;
     let engine = Arc::new(Engine {
         // Relaxed: only uniqueness matters.
         serial: SERIALS.fetch_add(1, Ordering::Relaxed),
@@ -92,19 +97,25 @@ pub(crate) fn launch(config: EngineConfig) -> Result<(Arc<Engine>, Threads)> {
         counts_stats: config.counts_stats,
         filters_writes: config.hooks.admit.is_some(),
         placement: config.placement,
+        storage: opening.as_ref().map(|opening| opening.storage.clone()),
     });
     if config.routes_reads {
         engine.impose(Detour::ROUTED_READS);
     }
-    let mut threads = Threads { engine: engine.clone(), handles: Mutex::default() };
+    let started = opening.map(|opening| opening.start(&engine, &shards)).transpose()?;
+    let (outfits, keeper) = started.unzip();
+    let mut threads = Threads { engine: engine.clone(), handles: Mutex::default(), keeper };
+    // Declared after the threads, so that on an error the keeper is not waited for before it is told.
+    let mut outfits = outfits.into_iter().flatten();
     for (id, shard) in engine.shards().zip(shards) {
-        let engine = engine.clone();
+        let (engine, outfit) = (engine.clone(), outfits.next());
         let run = move || {
             let cpu = engine.placement.take_place(id.index());
             ports::become_owner_thread(&engine);
-            let mut owner = Owner::new(engine.clone(), id, shard, config.upkeep, cpu);
+            let mut owner = Owner::new(engine.clone(), id, shard, config.upkeep, cpu, outfit);
             let _watch = PanicWatch(engine);
             owner.serve();
+            owner.close_storage();
         };
         let handle = thread::Builder::new().name(format!("rondel-{}", id.index())).spawn(run);
         let handles = threads.handles.get_mut().unwrap_or_else(PoisonError::into_inner);
@@ -121,8 +132,9 @@ impl Threads {
         let mut handles = self.handles.lock().unwrap_or_else(PoisonError::into_inner);
         // A panic is on record in the engine.
         handles.drain(..).for_each(|handle| drop(handle.join()));
+        let saved = self.keeper.as_ref().and_then(Pending::wait).unwrap_or(Ok(()));
         ports::forget_stopped();
-        if self.engine.has_failed() { Err(Error::OwnerFailed) } else { Ok(()) }
+        if self.engine.has_failed() { Err(Error::OwnerFailed) } else { saved }
     }
 }
 
@@ -130,6 +142,8 @@ impl Drop for Threads {
     fn drop(&mut self) {
         // On an owner thread, which cannot wait for itself, the owners finish by themselves.
         self.engine.stop(Detour::CLOSED);
-        let _ = self.stop();
+        if let Err(error @ Error::Storage { .. }) = self.stop() {
+            tracing::error!("the last writes of a dropped cache are not durable: {error}");
+        }
     }
 }

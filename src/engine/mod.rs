@@ -4,11 +4,14 @@
 //! [`Owner`]. Other threads reach an owner through their [`Port`], in a [`Batch`] or as a post.
 
 mod batch;
+mod durability;
 mod fan_out;
 mod flights;
 mod host;
+mod keeper;
 mod launch;
 mod modifiers;
+mod opening;
 mod owner;
 mod peers;
 mod placement;
@@ -16,8 +19,10 @@ mod port;
 mod ports;
 mod posting;
 mod request;
+mod saving;
 mod seats;
 mod shared;
+mod storage;
 mod store;
 mod upkeep;
 
@@ -34,5 +39,6 @@ pub(crate) use ports::{refuse_owner_thread, try_hit, with_port};
 pub(crate) use posting::Posted;
 pub(crate) use request::{Action, Condition, Expiry, Outcome, Refusal, Request};
 pub(crate) use shared::{Engine, Limits, ShardId};
+pub(crate) use storage::StorageReport;
 pub(crate) use store::ShardReport;
 pub(crate) use upkeep::UpkeepConfig;

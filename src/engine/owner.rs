@@ -6,8 +6,10 @@ use std::time::Instant;
 
 use futures_channel::oneshot;
 
-use super::batch::Batch;
+use super::batch::{Batch, Logged};
+use super::durability::Durability;
 use super::host::Pace;
+use super::opening::Outfit;
 use super::peers::Peers;
 use super::placement::Cpu;
 use super::posting::Posted;
@@ -33,10 +35,30 @@ pub(super) enum Origin {
     Line(LineId),
     /// This owner's own guest.
     Guest,
+    /// The user's code on this owner, which blocks until it comes back.
+    Local,
+}
+
+/// Runs one request of a batch, appends what it returns, and says what its answer must wait for.
+pub(super) trait Answerer:
+    FnMut(&mut Owner, &Request<'_>, &mut Vec<u8>, &mut Option<Logged>) -> Result<Outcome, Refusal>
+{
+}
+
+impl<F> Answerer for F where
+    F: FnMut(
+        &mut Owner,
+        &Request<'_>,
+        &mut Vec<u8>,
+        &mut Option<Logged>,
+    ) -> Result<Outcome, Refusal>
+{
 }
 
 pub(crate) struct Owner {
     pub(super) store: Store,
+    /// `None` without a data directory. It is dropped after the log, which is in the store.
+    pub(super) durability: Option<Box<Durability>>,
     pub(super) inbox: Arc<Inbox>,
     pub(super) switchboard: Switchboard<Box<Batch>, Task>,
     pub(super) peers: Peers,
@@ -55,7 +77,9 @@ impl Owner {
         shard: Shard,
         upkeep: UpkeepConfig,
         cpu: Option<Cpu>,
+        outfit: Option<Outfit>,
     ) -> Self {
+        let (durability, log) = outfit.map(|outfit| (outfit.durability, outfit.log)).unzip();
         let inbox = engine.route(id).inbox.clone();
         let seat = engine.seats.take(engine.shard_count());
         Self {
@@ -65,7 +89,8 @@ impl Owner {
             pace: Pace::new(cpu, engine.placement.may_spin),
             completed: VecDeque::new(),
             arrived: Vec::new(),
-            store: Store::new(engine, id, shard),
+            store: Store::new(engine, id, shard, log.flatten()),
+            durability,
             inbox,
             seat,
             turns: 0,
@@ -84,7 +109,7 @@ impl Owner {
 
     pub(crate) fn report(&mut self) -> ShardReport {
         self.settle();
-        self.store.report()
+        ShardReport { storage: self.storage_report(), ..self.store.report() }
     }
 
     /// Compacts the shard a step at a time, and then tells `done`.
@@ -128,7 +153,10 @@ impl Owner {
         request: &Request<'_>,
         out: &mut Vec<u8>,
     ) -> Option<Result<Outcome, Refusal>> {
-        Some(self.execute(request, out))
+        if self.durability.is_none() {
+            return Some(self.execute(request, out));
+        }
+        self.with_durability(|owner, durability| durability.try_execute(owner, request, out))
     }
 
     /// Runs a request for this owner's shard, blocking the owner if it must wait. It is for the
@@ -139,15 +167,31 @@ impl Owner {
         request: &Request<'_>,
         out: &mut Vec<u8>,
     ) -> Result<Outcome, Refusal> {
-        self.execute(request, out)
+        if self.durability.is_none() {
+            return self.execute(request, out);
+        }
+        self.with_durability(|owner, durability| {
+            Some(durability.execute_waiting(owner, request, out))
+        })
+        .unwrap_or(Err(Refusal::Stopped))
     }
 
     #[inline]
-    fn execute(&mut self, request: &Request<'_>, out: &mut Vec<u8>) -> Result<Outcome, Refusal> {
+    pub(super) fn execute(
+        &mut self,
+        request: &Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, Refusal> {
+        self.settle_for(request);
+        self.store.execute(request, out)
+    }
+
+    /// Applies the posts that must come before `request`.
+    #[inline]
+    pub(super) fn settle_for(&mut self, request: &Request<'_>) {
         if !request.action.is_keyed() || self.inbox.marks.is_marked(request.key.hash.bits()) {
             self.settle();
         }
-        self.store.execute(request, out)
     }
 
     /// Sends `batch` to the owner of `shard`, this one included, without waiting. It comes back
@@ -190,16 +234,26 @@ impl Owner {
     }
 
     fn accept(&mut self, origin: Origin, mut batch: Box<Batch>) {
-        if batch.atomic {
-            self.exclusively(|owner| owner.run(&mut batch));
-        } else {
-            self.run(&mut batch);
+        if self.durability.is_some() {
+            return self
+                .with_durability(|owner, durability| durability.accept(owner, origin, batch));
         }
+        self.run_as_asked(&mut batch, |owner, request, out, _| owner.execute(request, out));
         self.finish(origin, batch);
     }
 
+    /// Like [`Owner::run`], with nothing in between if the batch is atomic.
+    #[inline]
+    pub(super) fn run_as_asked(&mut self, batch: &mut Batch, mut answer: impl Answerer) {
+        if batch.atomic {
+            self.exclusively(|owner| owner.run(batch, &mut answer));
+        } else {
+            self.run(batch, &mut answer);
+        }
+    }
+
     /// Answers the requests of `batch` in order, as far as its reply limit.
-    fn run(&mut self, batch: &mut Batch) {
+    pub(super) fn run(&mut self, batch: &mut Batch, mut answer: impl Answerer) {
         let first = batch.answered();
         (first..first + BUCKETS_AHEAD)
             .map_while(|index| batch.hash(index))
@@ -216,20 +270,20 @@ impl Owner {
             if over_limit && !batch.atomic {
                 break;
             }
-            batch.answer_next(|request, out| {
+            batch.answer_next(|request, out, logged| {
                 if over_limit && request.action.returns_bytes() {
                     return Err(Refusal::RepliesTooLarge);
                 }
-                self.execute(request, out)
+                answer(self, request, out, logged)
             });
         }
     }
 
-    fn finish(&mut self, origin: Origin, mut batch: Box<Batch>) {
+    pub(super) fn finish(&mut self, origin: Origin, mut batch: Box<Batch>) {
         match (batch.future.take(), origin) {
             (Some(future), _) => drop(future.send(batch)),
             (None, Origin::Line(line)) => self.switchboard.reply(line, batch),
-            (None, Origin::Guest) => self.completed.push_back((self.id(), batch)),
+            (None, Origin::Guest | Origin::Local) => self.completed.push_back((self.id(), batch)),
         }
     }
 
@@ -261,6 +315,9 @@ impl Owner {
 
     pub(super) fn check_timers(&mut self) {
         self.upkeep.check_timers(&mut self.store.shard, Instant::now());
+        self.durability
+            .iter_mut()
+            .for_each(|durability| durability.note_live_bytes(&self.store.shard));
     }
 
     /// Does a bounded round of everything that is waiting. Returns whether there was anything.
@@ -277,6 +334,6 @@ impl Owner {
         }
         worked |= self.serve_tasks();
         self.peers.collect(&mut self.completed);
-        worked | self.step_workers() | self.upkeep.step(&mut self.store.shard)
+        worked | self.step_workers() | self.step_storage() | self.upkeep.step(&mut self.store.shard)
     }
 }

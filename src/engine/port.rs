@@ -144,6 +144,18 @@ impl Port {
         if !engine.allows_posts() {
             return Ok(Receipt::Declined);
         }
+        self.post(engine, write, key, value)
+    }
+
+    /// Like [`Port::try_post`], for a caller who has checked that this write may be posted.
+    #[inline]
+    pub(crate) fn post(
+        &self,
+        engine: &Engine,
+        write: Posted,
+        key: Key<'_>,
+        value: &[u8],
+    ) -> Result<Receipt> {
         let shard = engine.shard_of(key.hash);
         let mut state = self.state.borrow_mut();
         let poster = match &mut state.lanes[shard.index()].poster {

@@ -11,6 +11,7 @@ use super::owner::Owner;
 use super::placement::Placement;
 use super::request::Refusal;
 use super::seats::{Seats, Tally};
+use super::storage::Storage;
 use crate::base::clock::Clock;
 use crate::base::time::Timestamp;
 use crate::error::{Error, Result};
@@ -63,11 +64,33 @@ impl Detour {
     pub(super) const CLOSED: Self = Self(1);
     pub(super) const FAILED: Self = Self(1 << 1);
     pub(super) const ROUTED_READS: Self = Self(1 << 2);
+    /// Writes are acknowledged only once they are durable.
+    pub(super) const DURABLE_WRITES: Self = Self(1 << 3);
 
+    /// The upper half of the word counts the [`PostHold`]s.
+    const HOLD: u32 = 1 << 16;
     const STOPPED: u32 = Self::CLOSED.0 | Self::FAILED.0;
     const NO_LOCK_FREE_READS: u32 = Self::STOPPED | Self::ROUTED_READS.0;
     /// Every other bit, present or future, makes writes wait for their owner.
     const NO_POSTS: u32 = !Self::ROUTED_READS.0;
+}
+
+/// No write is posted while one of these exists.
+pub(super) struct PostHold(Arc<Engine>);
+
+impl PostHold {
+    pub(super) fn new(engine: &Arc<Engine>) -> Self {
+        // SeqCst: as in `Engine::impose`.
+        engine.detours.fetch_add(Detour::HOLD, Ordering::SeqCst);
+        Self(engine.clone())
+    }
+}
+
+impl Drop for PostHold {
+    fn drop(&mut self) {
+        // Release: pairs with `Engine::detours`.
+        self.0.detours.fetch_sub(Detour::HOLD, Ordering::Release);
+    }
 }
 
 pub(super) struct Route {
@@ -89,6 +112,7 @@ pub(crate) struct Engine {
     /// Whether there is an admission filter.
     pub(super) filters_writes: bool,
     pub(crate) placement: Placement,
+    pub(crate) storage: Option<Arc<Storage>>,
 }
 
 impl Engine {
@@ -145,6 +169,17 @@ impl Engine {
         self.detours() & Detour::NO_POSTS == 0
     }
 
+    #[inline]
+    pub(crate) fn acknowledges_durably(&self) -> bool {
+        self.detours() & Detour::DURABLE_WRITES.0 != 0
+    }
+
+    /// Whether a write that need not wait for the disk may be posted.
+    #[inline]
+    pub(crate) fn allows_hasty_posts(&self) -> bool {
+        self.detours() & Detour::NO_POSTS & !Detour::DURABLE_WRITES.0 == 0
+    }
+
     #[inline(always)]
     pub(crate) fn allows_lock_free_reads(&self) -> bool {
         self.detours() & Detour::NO_LOCK_FREE_READS == 0
@@ -191,14 +226,12 @@ impl Engine {
             Refusal::NotANumber => Error::NotAnInteger,
             // Only the server sends atomic batches.
             Refusal::Overflow | Refusal::RepliesTooLarge => Error::Overflow,
-            Refusal::Storage => Error::Storage { reason: self.storage_fault().unwrap_or_default() },
+            Refusal::Storage => self
+                .storage
+                .as_ref()
+                .map_or(Error::NotPersistent, |storage| storage.depot.health.error()),
             Refusal::Stopped => self.stopped(),
         }
-    }
-
-    /// Why the data directory is failing, if it is. It never waits for the disk or for an owner.
-    pub(crate) fn storage_fault(&self) -> Option<String> {
-        None
     }
 
     /// Runs `task` on an owner, from any thread, after every write that has returned by now.

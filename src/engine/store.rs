@@ -6,8 +6,12 @@ use super::batch::Reply;
 use super::flights::Flights;
 use super::request::{Action, Condition, Expiry, Modifier, Outcome, Refusal, Request};
 use super::shared::{Engine, ShardId};
+use super::storage::StorageReport;
 use crate::base::time::Timestamp;
-use crate::shard::{Census, Database, Found, HashCursor, Key, Meta, RemovalCause, Shard, Usage};
+use crate::shard::{
+    Census, Database, Found, HashCursor, KEY_BYTES_MAX, Key, Meta, RemovalCause, Shard, Usage,
+};
+use crate::storage::{Appender, Kind};
 
 /// A scratch buffer that grew past this is dropped after use.
 const SCRATCH_BYTES_KEPT: usize = 128 << 10;
@@ -35,6 +39,7 @@ pub(crate) struct ShardReport {
     pub(crate) usage: Usage,
     pub(crate) census: [Census; Database::COUNT],
     pub(crate) fragmentation: f64,
+    pub(crate) storage: Option<StorageReport>,
 }
 
 pub(super) struct Store {
@@ -42,18 +47,28 @@ pub(super) struct Store {
     pub(super) id: ShardId,
     pub(super) shard: Shard,
     pub(super) flights: Flights,
+    pub(super) log: Option<Appender>,
+    /// How many changes have been made, logged or not.
+    pub(super) changes: u64,
     traffic: Traffic,
     gathered: Vec<u8>,
     modified: Vec<u8>,
 }
 
 impl Store {
-    pub(super) fn new(engine: Arc<Engine>, id: ShardId, shard: Shard) -> Self {
+    pub(super) fn new(
+        engine: Arc<Engine>,
+        id: ShardId,
+        shard: Shard,
+        log: Option<Appender>,
+    ) -> Self {
         Self {
             engine,
             id,
             shard,
             flights: Flights::default(),
+            log,
+            changes: 0,
             traffic: Traffic::default(),
             gathered: Vec::new(),
             modified: Vec::new(),
@@ -158,6 +173,7 @@ impl Store {
         let number = match request.action {
             Action::Count => self.shard.census()[database.index()].entries,
             Action::Clear => {
+                self.record(Kind::Clear, Key { database, ..Key::default() }, &[], Timestamp::NEVER);
                 self.shard.clear(database);
                 0
             }
@@ -262,19 +278,48 @@ impl Store {
             let old = self.shard.find(key);
             return self.delete(key, old, RemovalCause::Replaced);
         }
+        self.record(Kind::Put, key, value, deadline);
         self.shard.set(key, value, deadline)
     }
 
-    fn delete(&mut self, _key: Key<'_>, entry: Option<Found>, cause: RemovalCause) -> Option<Meta> {
+    /// It is logged even if memory holds nothing, since the log may still hold an evicted value.
+    fn delete(&mut self, key: Key<'_>, entry: Option<Found>, cause: RemovalCause) -> Option<Meta> {
+        if key.bytes.len() <= KEY_BYTES_MAX {
+            self.record(Kind::Delete, key, &[], Timestamp::NEVER);
+        }
         entry.map(|entry| self.shard.remove(entry, cause))
     }
 
     fn retime(&mut self, key: Key<'_>, entry: Found, deadline: Timestamp) {
         if deadline.has_passed(|| self.shard.now()) {
             self.delete(key, Some(entry), RemovalCause::Expired);
-        } else {
+        } else if self.shard.entry(entry).deadline() != deadline {
+            self.changes += 1;
+            // With its value, since recovery will have dropped one whose old deadline has passed.
+            if let Some(log) = &mut self.log {
+                log.append(
+                    Kind::Put,
+                    key,
+                    self.shard.entry(entry).value(&mut self.gathered),
+                    deadline,
+                );
+            }
             self.shard.set_deadline(key, entry, deadline);
         }
+    }
+
+    #[inline]
+    fn record(&mut self, kind: Kind, key: Key<'_>, value: &[u8], deadline: Timestamp) {
+        self.changes += 1;
+        if let Some(log) = &mut self.log {
+            log.append(kind, key, value, deadline);
+        }
+    }
+
+    /// Takes back a write that could not be made durable. The old value is gone, so the key goes.
+    pub(super) fn undo(&mut self, key: Key<'_>) {
+        let entry = self.shard.find(key);
+        self.delete(key, entry, RemovalCause::Removed);
     }
 
     pub(super) fn report(&self) -> ShardReport {
@@ -292,6 +337,7 @@ impl Store {
             usage,
             census: *self.shard.census(),
             fragmentation: self.shard.fragmentation(),
+            storage: None,
         }
     }
 }

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use futures_channel::oneshot;
 
+use super::saving::is_backed_up;
 use crate::base::time::Timestamp;
 use crate::shard::Shard;
 
@@ -61,7 +62,7 @@ impl Upkeep {
     /// Does a short step of work, and returns false if there was none.
     #[inline]
     pub(super) fn step(&mut self, shard: &mut Shard) -> bool {
-        let worked = shard.upkeep(self.expired_by);
+        let worked = !is_backed_up(shard) && shard.upkeep(self.expired_by);
         if worked && !shard.is_compacting() {
             self.waiters.drain(..).for_each(|waiter| waiter.send(()).unwrap_or_default());
         }

@@ -11,6 +11,7 @@
 //! leaves a mark on its key, and whoever meets that mark lets the owner catch up first.
 
 mod bell;
+mod conveyor;
 mod cursors;
 mod inbox;
 mod lane;
@@ -20,6 +21,7 @@ mod post_lane;
 mod switchboard;
 
 pub(crate) use bell::{Bell, Channel, Closed, Rest, Urgency};
+pub(crate) use conveyor::{Feeder, LogPosition, Progress, Taker, conveyor};
 pub(crate) use inbox::Inbox;
 pub(crate) use line::{Line, Poster, Receipt, Refused};
 pub(crate) use marks::PosterId;

@@ -122,6 +122,10 @@ impl Shard {
         Ok(shard)
     }
 
+    pub(crate) fn set_hooks(&mut self, hooks: Hooks) {
+        self.config.hooks = hooks;
+    }
+
     pub(crate) fn view(&self) -> &Arc<View> {
         &self.view
     }

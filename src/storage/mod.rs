@@ -1,11 +1,49 @@
-//! The files of a data directory.
-#![allow(dead_code, unused_imports)]
+//! The files of a data directory: the log, snapshots and recovery.
+//!
+//! ```text
+//! owner ─ Appender ══ conveyor ══► Writer ─► segments ─┐
+//!   └──── capture ─► write_snapshot ───────► snapshot ─┴─► Scanner ─► Recovery ─► shards
+//! ```
+//!
+//! All of it reaches the disk through [`Directory`](files::Directory), and so runs on a simulated one in tests.
 
+mod appender;
+mod cdb1;
+mod checksum;
+mod clears;
+mod crew;
+mod depot;
+mod executor;
+mod files;
+mod header;
+mod inspection;
+mod inventory;
+mod loader;
+mod local;
+mod names;
 mod options;
 mod probe;
+mod record;
+mod recovery;
 mod report;
+mod scanner;
+mod snapshot;
+mod writer;
 
+pub(crate) use appender::Appender;
+pub(crate) use cdb1::{CDB1_BYTES_MAX, Cdb1Entry, Cdb1Reader, cdb1_header, cdb1_trailer};
+pub(crate) use crew::{Crew, Pending};
+pub(crate) use depot::{Depot, Outage};
+#[cfg(feature = "cli")]
+pub(crate) use inspection::survey;
+pub use inspection::verify;
+pub(crate) use loader::Target;
+pub(crate) use names::Generation;
 pub(crate) use options::StorageOptions;
 pub use options::{Fsync, IoMode, Persistence};
+#[cfg(feature = "server")]
 pub(crate) use probe::probe_uring;
+pub(crate) use record::{FRAME_BYTES, Kind};
+pub(crate) use recovery::Recovery;
 pub use report::{Damage, DamageKind, RecoveryReport};
+pub(crate) use snapshot::{entry_encoder, write_snapshot};

@@ -3,9 +3,14 @@
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use crate::error::Error;
+use super::files::Directory;
+use super::local::LocalDirectory;
+use crate::error::{Error, Result};
+
+const SEGMENT_BYTES: std::ops::RangeInclusive<u64> = 4 << 10..=256 << 20;
 
 /// Which files a cache keeps in its data directory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -87,6 +92,9 @@ named!(IoMode, "an I/O mode", Auto = "auto", Uring = "uring", Portable = "portab
 #[derive(Clone, Debug)]
 pub(crate) struct StorageOptions {
     pub(crate) directory: Option<PathBuf>,
+    /// Stands in for the file system.
+    #[cfg(test)]
+    pub(crate) simulated: Option<Arc<dyn Directory>>,
     pub(crate) persistence: Persistence,
     pub(crate) fsync: Fsync,
     pub(crate) io: IoMode,
@@ -105,6 +113,8 @@ impl Default for StorageOptions {
     fn default() -> Self {
         Self {
             directory: None,
+            #[cfg(test)]
+            simulated: None,
             persistence: Persistence::default(),
             fsync: Fsync::default(),
             io: IoMode::default(),
@@ -118,5 +128,39 @@ impl Default for StorageOptions {
             disk_min_age: Duration::ZERO,
             disk_compaction_interval: Duration::from_secs(60),
         }
+    }
+}
+
+impl StorageOptions {
+    pub(crate) fn check(&self) -> Result<()> {
+        let has_tier = self.disk_bytes.is_some();
+        let problems = [
+            (has_tier, "this build has no disk tier"),
+            (
+                self.directory.as_ref().is_some_and(|path| path.as_os_str().is_empty()),
+                "the data directory's path is empty",
+            ),
+            (
+                !SEGMENT_BYTES.contains(&self.segment_bytes),
+                "the segment size must be from 4 KiB to 256 MiB",
+            ),
+            (self.log_slack_bytes < 4 << 10, "the log's slack must be at least 4 KiB"),
+            (
+                self.snapshot_interval == Some(Duration::ZERO),
+                "the snapshot interval must be more than zero",
+            ),
+        ];
+        let problem = problems.into_iter().find(|(found, _)| *found);
+        problem.map_or(Ok(()), |(_, problem)| Err(Error::Config(problem.into())))
+    }
+
+    /// Creates and locks the data directory, if there is to be one.
+    pub(crate) fn open_directory(&self) -> Result<Option<Arc<dyn Directory>>> {
+        #[cfg(test)]
+        if self.simulated.is_some() {
+            return Ok(self.simulated.clone());
+        }
+        let Some(path) = &self.directory else { return Ok(None) };
+        Ok(Some(Arc::new(LocalDirectory::for_writing(path)?)))
     }
 }

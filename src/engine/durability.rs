@@ -1,0 +1,367 @@
+//! How an owner with a data directory treats writes: holding them back, refusing them, and
+//! answering them only once they are durable.
+//!
+//! ```text
+//! batch ─► held, while the disk is behind ─► run ─► unconfirmed, under `always` ─► answered
+//! ```
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures_channel::oneshot;
+
+use super::batch::{Batch, Logged};
+use super::keeper::{Command, Farewell};
+use super::owner::{Origin, Owner};
+use super::request::{Outcome, Refusal, Request};
+use super::saving::{self, Pumped, Saving};
+use super::shared::PostHold;
+use super::storage::{Storage, StorageReport, WriteBan};
+use crate::handoff::{LogPosition, Rest};
+use crate::shard::Shard;
+use crate::storage::{Appender, FRAME_BYTES, Fsync};
+
+/// An owner that blocks for the user's code looks again this often, in case its guest's ring has
+/// taken a wake-up that was meant for it.
+const BLOCKED_POLL: Duration = Duration::from_millis(2);
+
+type Answer = oneshot::Sender<Result<(), Refusal>>;
+
+pub(super) struct Durability {
+    storage: Arc<Storage>,
+    acknowledges_durably: bool,
+    /// Batches that write, in order of arrival.
+    held: VecDeque<(Origin, Box<Batch>)>,
+    /// Batches that have run, in order of the log position that each waits for.
+    unconfirmed: VecDeque<(LogPosition, Origin, Box<Batch>)>,
+    syncs: VecDeque<(LogPosition, Answer)>,
+    /// The write that the user's code on this owner is waiting for.
+    local: Option<Box<Batch>>,
+    cut: u32,
+    saving: Option<Saving>,
+    posts: Option<PostHold>,
+    ban: Option<WriteBan>,
+    live_bytes: u64,
+    stalls: u64,
+    farewell: Option<Farewell>,
+}
+
+impl Durability {
+    pub(super) fn new(storage: Arc<Storage>, has_log: bool) -> Box<Self> {
+        Box::new(Self {
+            acknowledges_durably: has_log && storage.depot.options.fsync == Fsync::Always,
+            storage,
+            held: VecDeque::new(),
+            unconfirmed: VecDeque::new(),
+            syncs: VecDeque::new(),
+            local: None,
+            cut: 0,
+            saving: None,
+            posts: None,
+            ban: None,
+            live_bytes: 0,
+            stalls: 0,
+            farewell: None,
+        })
+    }
+}
+
+impl Drop for Durability {
+    /// However its owner ends, the keeper is told.
+    fn drop(&mut self) {
+        let _ = self.storage.commands.send(Command::Closed(self.farewell.take()));
+    }
+}
+
+/// The owner's own methods here lend its [`Durability`] out, so that both can be borrowed.
+impl Owner {
+    #[inline]
+    pub(super) fn with_durability<T: Default>(
+        &mut self,
+        run: impl FnOnce(&mut Self, &mut Durability) -> T,
+    ) -> T {
+        let Some(mut durability) = self.durability.take() else { return T::default() };
+        let result = run(self, &mut durability);
+        self.durability = Some(durability);
+        result
+    }
+
+    /// Does a bounded round of storage work. Returns whether there was any.
+    #[inline]
+    pub(super) fn step_storage(&mut self) -> bool {
+        self.with_durability(|owner, durability| durability.step(owner))
+    }
+
+    pub(super) fn storage_rest_limit(&self) -> Option<Duration> {
+        self.store.log.as_ref()?.rest_limit()
+    }
+
+    /// Answers once all that has been applied is durable.
+    pub(super) fn sync(&mut self, answer: Answer) {
+        if let Some((durability, log)) = self.durability.as_mut().zip(self.store.log.as_mut()) {
+            durability.syncs.push_back((log.want_durable(), answer));
+        }
+    }
+
+    pub(super) fn storage_report(&self) -> Option<StorageReport> {
+        let (Durability { storage, stalls, .. }, log) =
+            (self.durability.as_deref()?, self.store.log.as_ref());
+        let saved = storage.saves().changes[self.id().index()];
+        Some(StorageReport {
+            storage: storage.clone(),
+            log_bytes_written: log.map_or(0, |log| log.position().0),
+            log_bytes_pending: log.map_or(0, Appender::backlog_bytes),
+            log_syncs: log.map_or(0, Appender::syncs),
+            stalls: *stalls,
+            changes_since_save: self.store.changes - saved,
+        })
+    }
+
+    /// Makes the last writes durable, and offers the keeper a last snapshot. It blocks.
+    pub(super) fn close_storage(&mut self) {
+        let Some(mut durability) = self.durability.take() else { return };
+        durability.held.clear();
+        durability.give_up_saving(self);
+        let log = self.store.log.as_mut().map_or(Ok(()), Appender::close);
+        durability.follow_log(self);
+        let (sender, pieces) = saving::pieces();
+        let (shard, changes) = (self.id(), self.store.changes);
+        durability.farewell = Some(Farewell { shard, log, changes, pieces });
+        drop(durability);
+        Saving::begin(&mut self.store, sender).finish(&mut self.store.shard);
+    }
+}
+
+impl Durability {
+    /// Must come before any write that the owner has been given since it last did.
+    #[inline]
+    fn notice_cut(&mut self, owner: &mut Owner) -> bool {
+        // SeqCst: pairs with `Keeper::save`.
+        let is_new = self.storage.cut.load(Ordering::SeqCst) != self.cut;
+        if is_new {
+            self.cut_shard(owner);
+        }
+        is_new
+    }
+
+    #[cold]
+    fn cut_shard(&mut self, owner: &mut Owner) {
+        let Some(order) = self.storage.orders[owner.id().index()].pop() else { return };
+        self.cut = order.generation.cut;
+        owner.settle();
+        owner.store.log.iter_mut().for_each(|log| log.begin_generation(order.generation));
+        self.saving = Some(Saving::begin(&mut owner.store, order.pieces));
+        // A snapshot that failed early may have been followed by another.
+        self.notice_cut(owner);
+    }
+
+    fn give_up_saving(&mut self, owner: &mut Owner) {
+        self.saving = None;
+        owner.store.shard.end_capture();
+    }
+
+    /// Whether writes must wait. Those that will be refused need not.
+    #[inline]
+    fn is_congested(&self, owner: &mut Owner) -> bool {
+        (owner.store.log.as_ref().is_some_and(Appender::is_behind)
+            || saving::is_backed_up(&mut owner.store.shard))
+            && !self.storage.refuses_writes()
+    }
+
+    #[inline]
+    fn execute(
+        &self,
+        owner: &mut Owner,
+        request: &Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, Refusal> {
+        if self.storage.refuses_writes() && request.action.writes() {
+            return Err(Refusal::Storage);
+        }
+        owner.execute(request, out)
+    }
+
+    /// See [`Owner::try_execute`].
+    #[inline]
+    pub(super) fn try_execute(
+        &mut self,
+        owner: &mut Owner,
+        request: &Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Option<Result<Outcome, Refusal>> {
+        if request.action.writes() {
+            self.notice_cut(owner);
+            if self.acknowledges_durably || !self.held.is_empty() || self.is_congested(owner) {
+                return None;
+            }
+        }
+        Some(self.execute(owner, request, out))
+    }
+
+    /// See [`Owner::execute_waiting`]. No other batch runs meanwhile.
+    pub(super) fn execute_waiting(
+        &mut self,
+        owner: &mut Owner,
+        request: &Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, Refusal> {
+        if let Some(result) = self.try_execute(owner, request, out) {
+            return result;
+        }
+        self.block_until(owner, |durability, owner| !durability.is_congested(owner));
+        let mut batch = Box::<Batch>::default();
+        batch.push(request);
+        owner.run(&mut batch, |owner, request, out, logged| {
+            self.answer(owner, request, out, logged)
+        });
+        self.confirm_later(owner, Origin::Local, batch);
+        self.block_until(owner, |durability, _| durability.local.is_some());
+        let batch = self.local.take().unwrap_or_default();
+        let reply = batch.reply(0).ok_or(Refusal::Stopped)?;
+        out.extend_from_slice(reply.bytes);
+        reply.result
+    }
+
+    fn block_until(&mut self, owner: &mut Owner, done: impl Fn(&Self, &mut Owner) -> bool) {
+        let bell = owner.inbox.bell.clone();
+        while !done(self, owner) {
+            bell.begin_rest(Rest::Sleep);
+            if !self.keep_up(owner) && !done(self, owner) {
+                bell.alarm().wait(Some(BLOCKED_POLL));
+            }
+            bell.end_rest();
+        }
+    }
+
+    pub(super) fn accept(&mut self, owner: &mut Owner, origin: Origin, batch: Box<Batch>) {
+        if batch.writes() {
+            self.notice_cut(owner);
+            if !self.held.is_empty() || self.is_congested(owner) {
+                self.stalls += 1;
+                return self.held.push_back((origin, batch));
+            }
+        }
+        self.run(owner, origin, batch);
+    }
+
+    fn run(&mut self, owner: &mut Owner, origin: Origin, mut batch: Box<Batch>) {
+        owner.run_as_asked(&mut batch, |owner, request, out, logged| {
+            self.answer(owner, request, out, logged)
+        });
+        self.confirm_later(owner, origin, batch);
+    }
+
+    /// Runs one request of a batch, and notes in `logged` what must be durable before it is answered.
+    #[inline]
+    fn answer(
+        &self,
+        owner: &mut Owner,
+        request: &Request<'_>,
+        out: &mut Vec<u8>,
+        logged: &mut Option<Logged>,
+    ) -> Result<Outcome, Refusal> {
+        if !self.acknowledges_durably || !request.action.writes() {
+            return self.execute(owner, request, out);
+        }
+        owner.settle_for(request);
+        let changes = owner.store.changes;
+        let outcome = self.execute(owner, request, out)?;
+        // A write that changed nothing waits too, since its answer rests on earlier ones.
+        let changed = owner.store.changes != changes;
+        *logged = owner.store.log.as_ref().map(|log| Logged { end: log.position(), changed });
+        Ok(outcome)
+    }
+
+    fn confirm_later(&mut self, owner: &mut Owner, origin: Origin, batch: Box<Batch>) {
+        match &mut owner.store.log {
+            Some(log) if batch.awaits_more_than(log.progress().durable) => {
+                self.unconfirmed.push_back((log.want_durable(), origin, batch));
+            }
+            _ => self.finish(owner, origin, batch),
+        }
+    }
+
+    fn finish(&mut self, owner: &mut Owner, origin: Origin, batch: Box<Batch>) {
+        match origin {
+            Origin::Local => self.local = Some(batch),
+            _ => owner.finish(origin, batch),
+        }
+    }
+
+    fn step(&mut self, owner: &mut Owner) -> bool {
+        let mut worked = self.keep_up(owner);
+        while !self.held.is_empty() && !self.is_congested(owner) {
+            if let Some((origin, batch)) = self.held.pop_front() {
+                self.run(owner, origin, batch);
+            }
+            worked = true;
+        }
+        // Posts cannot wait, so their senders are made to send batches, which can.
+        if self.is_congested(owner) != self.posts.is_some() {
+            self.posts = self.posts.is_none().then(|| PostHold::new(owner.engine()));
+        }
+        worked
+    }
+
+    /// Does the work that runs no request. Returns whether there was any.
+    fn keep_up(&mut self, owner: &mut Owner) -> bool {
+        let worked = self.notice_cut(owner) | self.follow_log(owner);
+        owner.store.log.iter_mut().for_each(Appender::step);
+        match self.saving.as_mut().map(|saving| saving.pump(&mut owner.store)) {
+            None | Some(Pumped::Nothing) => return worked,
+            Some(Pumped::Piece) => {}
+            Some(Pumped::All) => self.give_up_saving(owner),
+        }
+        true
+    }
+
+    /// Answers those who wait for what has become durable, or has failed to.
+    #[inline]
+    fn follow_log(&mut self, owner: &mut Owner) -> bool {
+        let Some(log) = &mut owner.store.log else { return false };
+        let (earlier, progress) = (log.poll(), log.progress());
+        let (durable, failing) = (progress.durable, progress.is_failing());
+        let mut worked = earlier.is_some();
+        while let Some((_, origin, mut batch)) =
+            self.unconfirmed.pop_front_if(|(end, ..)| *end <= durable || failing)
+        {
+            batch.fail_beyond(durable, |key| owner.store.undo(key));
+            self.finish(owner, origin, batch);
+            worked = true;
+        }
+        while let Some((end, answer)) =
+            self.syncs.pop_front_if(|(end, _)| *end <= durable || failing)
+        {
+            let _ = answer.send(if end <= durable { Ok(()) } else { Err(Refusal::Storage) });
+        }
+        if failing {
+            self.give_up_saving(owner);
+        }
+        if earlier.is_some_and(|earlier| progress.has_turned_since(earlier)) {
+            self.ban = failing.then(|| WriteBan::new(owner.engine(), &self.storage));
+            owner.store.log.iter_mut().filter(|_| failing).for_each(Appender::allow_repair);
+        }
+        if earlier.is_some() {
+            self.note_live_bytes(&owner.store.shard);
+            self.storage.consider_compacting();
+        }
+        worked
+    }
+
+    pub(super) fn note_live_bytes(&mut self, shard: &Shard) {
+        let entries: u64 = shard.census().iter().map(|census| census.entries).sum();
+        let bytes = shard.usage().live_bytes + entries * FRAME_BYTES as u64;
+        // The owners share the sum, so small changes are left out of it.
+        if bytes.abs_diff(self.live_bytes) > self.live_bytes / 16 {
+            // Relaxed: it is an estimate.
+            self.storage
+                .live_bytes
+                .fetch_add(bytes.wrapping_sub(self.live_bytes), Ordering::Relaxed);
+            if bytes < std::mem::replace(&mut self.live_bytes, bytes) {
+                self.storage.consider_compacting();
+            }
+        }
+    }
+}

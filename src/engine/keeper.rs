@@ -1,0 +1,257 @@
+//! The thread that takes a cache's snapshots: on demand, at an interval, to compact the log, and
+//! at close. It is the last of a cache's threads to end, and lets go of the directory.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::{Receiver, RecvTimeoutError, Select};
+use futures_channel::oneshot;
+use futures_lite::future::block_on;
+
+use super::saving::{Order, Piece, pieces};
+use super::shared::{Engine, PostHold, ShardId};
+use super::storage::{Storage, WriteBan};
+use crate::error::{Error, Result};
+use crate::storage::{Generation, Outage, Pending, Persistence, write_snapshot};
+
+const RETRY_FIRST: Duration = Duration::from_millis(10);
+const RETRY_LAST: Duration = Duration::from_secs(5);
+/// An owner that stops just as it is sent an order never answers, so waits for one are this short.
+const PATIENCE: Duration = Duration::from_millis(50);
+
+pub(super) enum Command {
+    Snapshot(oneshot::Sender<Result<()>>),
+    /// The files may have outgrown the live data.
+    Compact,
+    /// Each owner says this once. `None` means that it panicked or never started.
+    Closed(Option<Farewell>),
+}
+
+/// What an owner that has applied its last write offers.
+pub(super) struct Farewell {
+    pub(super) shard: ShardId,
+    pub(super) log: Result<()>,
+    pub(super) changes: u64,
+    /// Its capture. Dropping this declines it.
+    pub(super) pieces: Receiver<Piece>,
+}
+
+pub(super) struct Keeper {
+    engine: Arc<Engine>,
+    storage: Arc<Storage>,
+    commands: Receiver<Command>,
+    writers: Vec<Pending<Result<()>>>,
+    /// When a snapshot is due even if nothing has changed.
+    owed: Option<Instant>,
+    last_tried: Instant,
+    pause: Duration,
+    outage: Option<Outage>,
+    ban: Option<WriteBan>,
+}
+
+impl Keeper {
+    pub(super) fn new(
+        engine: Arc<Engine>,
+        storage: Arc<Storage>,
+        commands: Receiver<Command>,
+        writers: Vec<Pending<Result<()>>>,
+        untidy: bool,
+    ) -> Self {
+        let (last_tried, pause, outage, ban) = (Instant::now(), RETRY_FIRST, None, None);
+        let owed = untidy.then_some(last_tried);
+        Self { engine, storage, commands, writers, owed, last_tried, pause, outage, ban }
+    }
+
+    fn persistence(&self) -> Persistence {
+        self.storage.depot.options.persistence
+    }
+
+    fn due(&self) -> Option<Instant> {
+        let interval = self.storage.depot.options.snapshot_interval;
+        let interval = interval.filter(|_| self.persistence() != Persistence::Aof);
+        let due = self.owed.or(interval.and_then(|interval| self.last_tried.checked_add(interval)));
+        due.filter(|_| !self.engine.is_stopping())
+    }
+
+    /// Returns once every owner has closed, with an error if their last writes are not durable.
+    pub(super) fn run(mut self) -> Result<()> {
+        let mut farewells = Vec::new();
+        while farewells.len() < self.engine.shard_count() {
+            let first = match self.due() {
+                Some(due) => self.commands.recv_deadline(due),
+                None => self.commands.recv().map_err(RecvTimeoutError::from),
+            };
+            let (mut askers, mut overgrown) = (Vec::new(), false);
+            for command in first.into_iter().chain(self.commands.try_iter()) {
+                match command {
+                    Command::Snapshot(asker) => askers.push(asker),
+                    Command::Compact => overgrown = true,
+                    Command::Closed(farewell) => farewells.push(farewell),
+                }
+            }
+            let is_due = self.due().is_some_and(|due| due <= Instant::now());
+            // After a failure the retries set the pace.
+            let compacts = overgrown && self.owed.is_none() && self.storage.is_overgrown();
+            if !askers.is_empty()
+                || compacts
+                || is_due && (self.owed.is_some() || self.has_changes())
+            {
+                let saved = self.save();
+                self.take_stock(&saved);
+                for asker in askers {
+                    let _ = asker.send(self.for_caller(&saved));
+                }
+            } else if is_due {
+                self.last_tried = Instant::now();
+            }
+            // Relaxed: see `Storage::consider_compacting`.
+            self.storage.compaction_asked.store(false, Ordering::Relaxed);
+            if self.owed.is_none() && !self.engine.is_stopping() {
+                self.storage.consider_compacting();
+            }
+        }
+        self.writers.iter().for_each(|writer| drop(writer.wait()));
+        self.close(farewells.into_iter().collect())
+    }
+
+    fn for_caller(&self, saved: &Result<()>) -> Result<()> {
+        match saved {
+            Ok(()) => Ok(()),
+            Err(_) if self.engine.is_stopping() => Err(self.engine.stopped()),
+            Err(Error::Storage { reason }) => Err(Error::Storage { reason: reason.clone() }),
+            Err(error) => Err(Error::Storage { reason: error.to_string() }),
+        }
+    }
+
+    fn has_changes(&self) -> bool {
+        self.engine.shards().any(|shard| {
+            let changes = block_on(self.engine.ask(shard, |owner| owner.store.changes));
+            changes.is_ok_and(|changes| changes != self.storage.saves().changes[shard.index()])
+        })
+    }
+
+    fn take_stock(&mut self, saved: &Result<()>) {
+        self.last_tried = Instant::now();
+        match saved {
+            Ok(()) => {
+                if self.outage.take().is_some() {
+                    tracing::info!("snapshots can be written again");
+                }
+                (self.owed, self.ban, self.pause) = (None, None, RETRY_FIRST);
+                return;
+            }
+            Err(_) if self.engine.is_stopping() => {}
+            // The log has failed, and says so itself.
+            Err(Error::Storage { .. }) => {}
+            Err(error) => {
+                // Without a log, nothing that is written now could ever be made durable.
+                if self.persistence() == Persistence::Snapshot && self.ban.is_none() {
+                    self.ban = Some(WriteBan::new(&self.engine, &self.storage));
+                }
+                self.storage.depot.health.fail(&mut self.outage, error);
+            }
+        }
+        self.owed = Some(self.last_tried + self.pause);
+        self.pause = (self.pause * 2).min(RETRY_LAST);
+    }
+
+    fn next_generation(&self) -> Generation {
+        // Relaxed: only this thread changes it.
+        self.storage.depot.opened.at_cut(self.storage.cut.load(Ordering::Relaxed) + 1)
+    }
+
+    /// Each owner cuts before it runs any write that could have begun after the cut's number rose.
+    /// No write is posted meanwhile, so if a snapshot holds a write, it holds all that had returned
+    /// before that one began.
+    fn save(&self) -> Result<()> {
+        if self.engine.is_stopping() {
+            return Err(self.engine.stopped());
+        }
+        let (generation, posts) = (self.next_generation(), Arc::new(PostHold::new(&self.engine)));
+        let order = |shard: ShardId| {
+            let (sender, receiver) = pieces();
+            let order = Order { generation, pieces: sender, _posts: posts.clone() };
+            self.storage.orders[shard.index()].push(order);
+            (shard, receiver)
+        };
+        let sources = self.engine.shards().map(order).collect();
+        drop(posts);
+        // SeqCst: once one owner has acted on this, no other can be given a later write and miss it.
+        self.storage.cut.store(generation.cut, Ordering::SeqCst);
+        self.wake_owners();
+        // An owner that is waiting to send learns from this that nobody is listening.
+        self.write(generation, sources, false).inspect_err(|_| self.wake_owners())
+    }
+
+    fn wake_owners(&self) {
+        self.engine.shards().for_each(|shard| self.engine.wake(shard));
+    }
+
+    fn write(
+        &self,
+        generation: Generation,
+        mut sources: Vec<(ShardId, Receiver<Piece>)>,
+        is_last: bool,
+    ) -> Result<()> {
+        let (engine, depot, began) = (&self.engine, &self.storage.depot, Instant::now());
+        let taken = engine.clock.skew().onto_wall(engine.clock.now());
+        let mut changes = vec![0; engine.shard_count()];
+        self.storage.saves().running = true;
+        let written = write_snapshot(depot, generation, taken, || {
+            while !sources.is_empty() {
+                if engine.is_stopping() && !is_last {
+                    return Err(engine.stopped());
+                }
+                let mut select = Select::new();
+                sources.iter().for_each(|(_, source)| _ = select.recv(source));
+                let Ok(ready) = select.select_timeout(PATIENCE) else { continue };
+                let (index, (shard, source)) = (ready.index(), &sources[ready.index()]);
+                let piece = ready.recv(source).map_err(|_| depot.health.error())?;
+                engine.wake(*shard);
+                match piece {
+                    Piece::Records(records) => return Ok(Some(records)),
+                    Piece::End(count) => changes[sources.swap_remove(index).0.index()] = count,
+                }
+            }
+            Ok(None)
+        });
+        let mut saves = self.storage.saves();
+        saves.running = false;
+        written?;
+        saves.finished += 1;
+        (saves.last, saves.last_duration, saves.changes) =
+            (Some(taken), Some(began.elapsed()), changes);
+        tracing::debug!(elapsed = ?began.elapsed(), "snapshot saved");
+        Ok(())
+    }
+
+    fn close(&self, farewells: Option<Vec<Farewell>>) -> Result<()> {
+        // Half a cache must not replace the files.
+        let Some(farewells) = farewells else { return Err(Error::OwnerFailed) };
+        let saved = self.storage.saves().changes.clone();
+        let changed = farewells.iter().any(|owner| owner.changes != saved[owner.shard.index()]);
+        let (mut logged, mut sources) = (Ok(()), Vec::new());
+        for Farewell { shard, log, pieces, .. } in farewells {
+            logged = logged.and(log);
+            sources.push((shard, pieces));
+        }
+        let wanted = changed && self.persistence() != Persistence::Aof;
+        if wanted || self.owed.is_some() || logged.is_err() || self.storage.is_overgrown() {
+            match self.write(self.next_generation(), sources, true) {
+                Ok(()) => return Ok(()),
+                Err(error) if self.persistence() == Persistence::Snapshot => logged = Err(error),
+                Err(error) => tracing::warn!("no snapshot was saved at close: {error}"),
+            }
+        }
+        logged.map_err(|error| Error::Storage { reason: error.to_string() })
+    }
+}
+
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        // Whatever is left here refers to the engine, which would then never be freed.
+        self.storage.orders.iter().for_each(|orders| while orders.pop().is_some() {});
+        self.storage.depot.directory.release();
+    }
+}

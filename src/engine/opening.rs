@@ -1,0 +1,158 @@
+//! Opening a data directory: recovering the shards from it, and starting the threads that write it.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use crossbeam::channel::{Receiver, unbounded};
+
+use super::durability::Durability;
+use super::keeper::{Command, Keeper};
+use super::launch::EngineConfig;
+use super::shared::{Detour, Engine, Limits};
+use super::storage::{Saves, Storage};
+use crate::base::time::Timestamp;
+use crate::error::Result;
+use crate::shard::{Database, Hooks, Key, KeyHash, RemovalCause, Shard};
+use crate::storage::{
+    Appender, Crew, Depot, Fsync, Pending, Persistence, Recovery, RecoveryReport, Target,
+};
+
+/// A shard being recovered. The user's listeners hear nothing of that.
+struct Refill<'a> {
+    shard: &'a mut Shard,
+    hooks: Hooks,
+    limits: Limits,
+}
+
+impl<'a> Refill<'a> {
+    fn new(shard: &'a mut Shard, config: &EngineConfig) -> Self {
+        shard.set_hooks(Hooks { admit: config.hooks.admit.clone(), ..Hooks::default() });
+        Self { shard, hooks: config.hooks.clone(), limits: config.limits }
+    }
+}
+
+impl Drop for Refill<'_> {
+    fn drop(&mut self) {
+        self.shard.set_hooks(std::mem::take(&mut self.hooks));
+    }
+}
+
+impl Target for Refill<'_> {
+    #[inline]
+    fn prefetch(&self, hash: KeyHash) {
+        self.shard.prefetch_for_write(hash);
+    }
+
+    #[inline]
+    fn takes(&self, key_len: usize, value_len: usize) -> bool {
+        self.limits.check(key_len, value_len).is_ok()
+    }
+
+    #[inline]
+    fn put(&mut self, key: Key<'_>, value: &[u8], deadline: Timestamp) {
+        self.shard.set(key, value, deadline);
+    }
+
+    fn remove(&mut self, key: Key<'_>) {
+        if let Some(found) = self.shard.find(key) {
+            self.shard.remove(found, RemovalCause::Removed);
+        }
+    }
+
+    fn reset(&mut self) {
+        Database::all().for_each(|database| self.shard.clear(database));
+        while self.shard.upkeep(Timestamp::EPOCH) {}
+    }
+}
+
+/// A data directory that has been recovered, and whose threads have not started.
+pub(super) struct Opening {
+    pub(super) storage: Arc<Storage>,
+    commands: Receiver<Command>,
+    crew: Crew,
+    untidy: bool,
+}
+
+/// What one owner needs to keep its shard in the data directory.
+pub(super) struct Outfit {
+    pub(super) log: Option<Appender>,
+    pub(super) durability: Box<Durability>,
+}
+
+fn announce(report: &RecoveryReport) {
+    tracing::info!("recovery {report}");
+    report.damage.iter().for_each(|damage| tracing::warn!("damage in {damage}"));
+    report.kept_aside.iter().for_each(|path| tracing::warn!("a damaged file is kept as {path:?}"));
+    if report.evicted + report.oversized > 0 {
+        tracing::warn!(
+            "the data directory held more than this cache can; the next snapshot drops the rest for good"
+        );
+    }
+}
+
+impl Opening {
+    /// Fills `shards` from the data directory, if there is one.
+    pub(super) fn recover(config: &EngineConfig, shards: &mut [Shard]) -> Result<Option<Self>> {
+        let (mut options, began) = (config.storage.clone(), Instant::now());
+        let Some(directory) = options.open_directory()? else { return Ok(None) };
+        let writers = if options.persistence == Persistence::Snapshot { 0 } else { shards.len() };
+        let crew = Crew::hire(options.io, writers + 1)?;
+        options.io = crew.io;
+        let (hasher, clock) = (&config.hasher, &config.clock);
+        let recovery = Recovery { directory: &*directory, options: &options, hasher, clock };
+        let mut targets: Vec<_> =
+            shards.iter_mut().map(|shard| Refill::new(shard, config)).collect();
+        let mut recovered = recovery.run(&mut targets)?;
+        drop(targets);
+        for shard in shards.iter() {
+            recovered.report.entries +=
+                shard.census().iter().map(|census| census.entries).sum::<u64>();
+            recovered.report.evicted += shard.usage().evictions;
+        }
+        recovered.report.elapsed = began.elapsed();
+        announce(&recovered.report);
+        let (sender, commands) = unbounded();
+        let saves =
+            Saves { last: recovered.saved, changes: vec![0; shards.len()], ..Saves::default() };
+        let storage = Arc::new(Storage {
+            depot: Arc::new(Depot::new(directory, options, recovered.generation)?),
+            recovery: recovered.report,
+            commands: sender,
+            cut: Default::default(),
+            orders: shards.iter().map(|_| Default::default()).collect(),
+            saves: saves.into(),
+            bans: Default::default(),
+            live_bytes: Default::default(),
+            compaction_asked: Default::default(),
+        });
+        Ok(Some(Self { storage, commands, crew, untidy: recovered.untidy }))
+    }
+
+    /// Starts the writers and the keeper, which ends when every outfit has been dropped.
+    pub(super) fn start(
+        mut self,
+        engine: &Arc<Engine>,
+        shards: &[Shard],
+    ) -> Result<(Vec<Outfit>, Pending<Result<()>>)> {
+        let depot = &self.storage.depot;
+        let has_log = depot.options.persistence != Persistence::Snapshot;
+        if has_log && depot.options.fsync == Fsync::Always {
+            engine.impose(Detour::DURABLE_WRITES);
+        }
+        let mut outfits = Vec::new();
+        for (id, shard) in engine.shards().zip(shards) {
+            let (bell, number) = (engine.route(id).inbox.bell.clone(), (id.index(), shards.len()));
+            let start =
+                || Appender::start(depot, &mut self.crew, number, bell, engine.clock.clone());
+            let log = has_log.then(start).transpose()?;
+            let mut durability = Durability::new(self.storage.clone(), has_log);
+            durability.note_live_bytes(shard);
+            outfits.push(Outfit { durability, log });
+        }
+        self.storage.consider_compacting();
+        let writers =
+            outfits.iter().filter_map(|outfit| Some(outfit.log.as_ref()?.writer())).collect();
+        let keeper = Keeper::new(engine.clone(), self.storage, self.commands, writers, self.untidy);
+        Ok((outfits, self.crew.run(|| keeper.run())?))
+    }
+}

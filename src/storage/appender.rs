@@ -1,0 +1,299 @@
+//! An owner's end of its log. It only copies records into buffers, and never blocks.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::crew::{Crew, Pending};
+use super::depot::Depot;
+use super::header::SegmentHeader;
+use super::names::{Generation, SegmentName};
+use super::options::Fsync;
+use super::record::{Head, Kind, Stream};
+use super::writer::{Chunk, Load, Writer};
+use crate::base::alarm::Alarm;
+use crate::base::clock::{Clock, Skew};
+use crate::base::time::Timestamp;
+use crate::error::{Error, Result};
+use crate::handoff::{Bell, Feeder, LogPosition, Progress, conveyor};
+use crate::shard::Key;
+
+/// A buffer goes to the writer when it is this full, or this old.
+const CHUNK_BYTES: usize = 256 << 10;
+const CHUNK_AGE: Duration = Duration::from_millis(20);
+/// The shards share this much log that is not yet durable, within the limits for one shard.
+const BACKLOG_BYTES: u64 = 32 << 20;
+const SHARD_BACKLOG_BYTES: std::ops::RangeInclusive<u64> = 2 << 20..=16 << 20;
+/// Under `everysec`, writes wait while an earlier one has gone this long without being durable.
+const OVERDUE: Duration = Duration::from_millis(1500);
+
+/// Where a record is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Place {
+    pub(crate) segment: SegmentName,
+    pub(crate) offset: u64,
+}
+
+pub(crate) struct Appender {
+    buffer: Vec<u8>,
+    /// How long the buffer may get. Zero while it is empty, so that a first record is noticed.
+    room: usize,
+    stream: Stream,
+    skew: Skew,
+    /// The position of the buffer's start.
+    handed_over: LogPosition,
+    /// Where the buffer will go. `None` between segments.
+    place: Option<Place>,
+    buffered_at: Instant,
+    generation: Generation,
+    clock: Clock,
+    depot: Arc<Depot>,
+    feeder: Feeder<Load>,
+    /// What the conveyor has no room for yet.
+    outbox: VecDeque<Load>,
+    /// The chunks that are not durable, and when each was begun.
+    pending: VecDeque<(Arc<Chunk>, Instant)>,
+    spare: Vec<Vec<u8>>,
+    backlog_limit: u64,
+    is_overdue: bool,
+    sync_wanted: LogPosition,
+    sync_requested: LogPosition,
+    progress: Progress,
+    syncs: u64,
+    writer: Pending<Result<()>>,
+}
+
+impl Appender {
+    /// Starts the log of `shard`, whose owner listens to `bell`, and its writer.
+    pub(crate) fn start(
+        depot: &Arc<Depot>,
+        crew: &mut Crew,
+        (shard, shards): (usize, usize),
+        bell: Arc<Bell>,
+        clock: Clock,
+    ) -> Result<Self> {
+        let alarm = Alarm::with_descriptor().map_err(Error::io("create an eventfd"))?;
+        let (feeder, taker) = conveyor(bell, Arc::new(Bell::new(alarm)));
+        let (least, most) = SHARD_BACKLOG_BYTES.into_inner();
+        let backlog_limit = (BACKLOG_BYTES / shards as u64).clamp(least, most);
+        // The owner fills one half while the other is synced.
+        let writer = Writer::new(depot.clone(), taker, backlog_limit / 2);
+        Ok(Self {
+            buffer: Vec::new(),
+            room: 0,
+            stream: Stream::new(shard),
+            skew: Skew::default(),
+            handed_over: LogPosition::default(),
+            place: None,
+            buffered_at: Instant::now(),
+            generation: depot.opened,
+            clock,
+            depot: depot.clone(),
+            feeder,
+            outbox: VecDeque::new(),
+            pending: VecDeque::new(),
+            spare: Vec::new(),
+            backlog_limit,
+            is_overdue: false,
+            sync_wanted: LogPosition::default(),
+            sync_requested: LogPosition::default(),
+            progress: Progress::default(),
+            syncs: 0,
+            writer: crew.run(|| writer.run())?,
+        })
+    }
+
+    /// Another way to wait for the writer's end.
+    pub(crate) fn writer(&self) -> Pending<Result<()>> {
+        self.writer.clone()
+    }
+
+    /// Appends a record, and returns its length. `deadline` is on the cache's clock.
+    #[inline]
+    pub(crate) fn append(
+        &mut self,
+        kind: Kind,
+        key: Key<'_>,
+        value: &[u8],
+        deadline: Timestamp,
+    ) -> usize {
+        let lengths = (key.bytes.len(), value.len());
+        let mut head = Head::new(kind, self.stream, key.database, lengths, deadline);
+        if self.buffer.len() + head.record_len() > self.room {
+            self.begin_chunk(head.record_len());
+        }
+        head.deadline = self.skew.onto_wall(deadline);
+        head.append(key.bytes, &mut self.buffer);
+        self.buffer.extend_from_slice(value);
+        head.record_len()
+    }
+
+    #[inline(never)]
+    fn begin_chunk(&mut self, record_len: usize) {
+        self.hand_over();
+        let segment_bytes = self.depot.options.segment_bytes;
+        if self.place.is_some_and(|place| place.offset + record_len as u64 > segment_bytes) {
+            self.end_segment();
+        }
+        let place = self.place.get_or_insert_with(|| {
+            self.depot.add_file_bytes(SegmentHeader::BYTES as i64);
+            Place {
+                segment: self.depot.name_segment(self.generation),
+                offset: SegmentHeader::BYTES,
+            }
+        });
+        self.room = CHUNK_BYTES.min((segment_bytes - place.offset) as usize).max(record_len);
+        if self.buffer.capacity() == 0 {
+            self.buffer = self.spare.pop().unwrap_or_default();
+        }
+        self.buffer.reserve_exact(self.room.max(CHUNK_BYTES));
+        (self.buffered_at, self.skew) = (Instant::now(), self.clock.skew());
+    }
+
+    fn hand_over(&mut self) {
+        let Some(place) = self.place.as_mut().filter(|_| !self.buffer.is_empty()) else { return };
+        // A chunk is held until it is durable, so a small one must not take a whole buffer.
+        let bytes = if self.buffer.len() < CHUNK_BYTES / 2 {
+            self.buffer.to_vec()
+        } else {
+            std::mem::take(&mut self.buffer)
+        };
+        self.buffer.clear();
+        self.room = 0;
+        self.handed_over.0 += bytes.len() as u64;
+        self.depot.add_file_bytes(bytes.len() as i64);
+        let chunk = Arc::new(Chunk { place: *place, end: self.handed_over, bytes });
+        place.offset += chunk.bytes.len() as u64;
+        self.pending.push_back((chunk.clone(), self.buffered_at));
+        self.send(Load::Records(chunk));
+    }
+
+    fn send(&mut self, load: Load) {
+        self.outbox.push_back(load);
+        self.feed();
+    }
+
+    fn feed(&mut self) {
+        while let Some(load) = self.outbox.pop_front() {
+            if let Err(load) = self.feeder.push(load) {
+                return self.outbox.push_front(load);
+            }
+        }
+    }
+
+    /// Has the current segment made durable and closed. The next record begins another.
+    pub(crate) fn end_segment(&mut self) {
+        self.hand_over();
+        if self.place.take().is_some() {
+            self.sync_requested = self.handed_over;
+            self.send(Load::EndOfSegment);
+        }
+    }
+
+    /// Puts later records in files that a snapshot of `generation` does not replace.
+    pub(crate) fn begin_generation(&mut self, generation: Generation) {
+        self.end_segment();
+        self.generation = generation;
+    }
+
+    /// Lets the writer repair the log, now that the writes that its fault failed are undone.
+    pub(crate) fn allow_repair(&mut self) {
+        self.end_segment();
+        self.send(Load::Undone);
+    }
+
+    /// Where the records so far end.
+    #[inline]
+    pub(crate) fn position(&self) -> LogPosition {
+        LogPosition(self.handed_over.0 + self.buffer.len() as u64)
+    }
+
+    /// As of the last [`Appender::poll`].
+    #[inline]
+    pub(crate) fn progress(&self) -> Progress {
+        self.progress
+    }
+
+    pub(crate) fn syncs(&self) -> u64 {
+        self.syncs
+    }
+
+    #[inline]
+    pub(crate) fn backlog_bytes(&self) -> u64 {
+        self.position().0 - self.progress.durable.0
+    }
+
+    /// Whether writes should wait for the disk to catch up.
+    #[inline]
+    pub(crate) fn is_behind(&self) -> bool {
+        self.backlog_bytes() >= self.backlog_limit || self.is_overdue
+    }
+
+    /// Asks for the records so far to be made durable soon, and returns where they end.
+    pub(crate) fn want_durable(&mut self) -> LogPosition {
+        self.sync_wanted = self.position();
+        self.sync_wanted
+    }
+
+    /// Learns what the writer has achieved, and returns what was known before if that is news.
+    #[inline]
+    pub(crate) fn poll(&mut self) -> Option<Progress> {
+        let earlier = std::mem::replace(&mut self.progress, self.feeder.progress());
+        (earlier != self.progress).then(|| {
+            self.reclaim();
+            earlier
+        })
+    }
+
+    fn reclaim(&mut self) {
+        self.syncs += u64::from(!self.progress.is_failing());
+        let durable = self.progress.durable;
+        while let Some((chunk, _)) = self.pending.pop_front_if(|(chunk, _)| chunk.end <= durable) {
+            if let Some(Chunk { mut bytes, .. }) = Arc::into_inner(chunk)
+                && bytes.capacity() == CHUNK_BYTES
+            {
+                bytes.clear();
+                self.spare.push(bytes);
+            }
+        }
+        if self.backlog_bytes() == 0 {
+            self.spare.clear();
+        }
+    }
+
+    /// Hands over what is due. Writes that arrive while one sync runs share the next.
+    #[inline]
+    pub(crate) fn step(&mut self) {
+        self.is_overdue = false;
+        self.feed();
+        if self.backlog_bytes() == 0 {
+            return;
+        }
+        let now = Instant::now();
+        if self.sync_wanted > self.sync_requested && self.progress.durable >= self.sync_requested {
+            self.hand_over();
+            self.sync_requested = self.handed_over;
+            self.send(Load::Sync);
+        } else if now - self.buffered_at >= CHUNK_AGE {
+            self.hand_over();
+        }
+        self.is_overdue = self.depot.options.fsync == Fsync::EverySec
+            && self.pending.front().is_some_and(|(_, begun)| now - *begun > OVERDUE);
+    }
+
+    /// How long the owner may rest before [`Appender::step`] has work.
+    pub(crate) fn rest_limit(&self) -> Option<Duration> {
+        (!self.buffer.is_empty()).then(|| CHUNK_AGE.saturating_sub(self.buffered_at.elapsed()))
+    }
+
+    /// Ends the log, and blocks until its writer has done what it can.
+    pub(crate) fn close(&mut self) -> Result<()> {
+        self.end_segment();
+        while !self.outbox.is_empty() && !self.writer.is_over() {
+            std::thread::sleep(Duration::from_millis(1));
+            self.feed();
+        }
+        self.feeder.finish();
+        self.writer.wait().unwrap_or_else(|| Err(self.depot.health.error()))
+    }
+}

@@ -1,0 +1,121 @@
+//! The threads that write files, and the choice of their driver.
+//!
+//! A thread with a glommio executor is kept for the next cache when its job ends, so a process
+//! never has more of them than it once needed at the same time.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Mutex, Once, PoisonError};
+use std::thread;
+
+use crossbeam::channel::{Receiver, Sender, TryRecvError, bounded};
+
+use super::executor;
+use super::options::IoMode;
+use super::probe::probe_uring;
+use crate::error::{Error, Result};
+
+/// It is given a call to make as soon as its thread is free for another.
+type Job = Box<dyn FnOnce(&dyn Fn()) + Send>;
+
+static IDLE: Mutex<Vec<Sender<Job>>> = Mutex::new(Vec::new());
+
+fn start_uring_thread() -> io::Result<Sender<Job>> {
+    probe_uring()?;
+    let ((sender, jobs), (report, reported)) = (bounded::<Job>(1), bounded(1));
+    thread::Builder::new().name("rondel-io".into()).spawn(move || {
+        if let Err(error) = executor::install() {
+            return drop(report.send(Err(error)));
+        }
+        drop(report.send(Ok(sender.clone())));
+        jobs.iter().for_each(|job| job(&|| shelve(sender.clone())));
+    })?;
+    reported.recv().map_err(io::Error::other)?
+}
+
+fn shelve(thread: Sender<Job>) {
+    IDLE.lock().unwrap_or_else(PoisonError::into_inner).push(thread);
+}
+
+/// The threads of one cache, ready for their jobs.
+pub(crate) struct Crew {
+    /// [`IoMode::Uring`] or [`IoMode::Portable`].
+    pub(crate) io: IoMode,
+    reserved: Vec<Sender<Job>>,
+}
+
+/// The result of a job.
+pub(crate) struct Pending<T>(Receiver<T>);
+
+impl<T> Pending<T> {
+    /// `None` if the job panicked, or its result was taken before.
+    pub(crate) fn wait(&self) -> Option<T> {
+        self.0.recv().ok()
+    }
+
+    /// Whether the job has ended. It throws the result away.
+    pub(crate) fn is_over(&self) -> bool {
+        !matches!(self.0.try_recv(), Err(TryRecvError::Empty))
+    }
+}
+
+impl<T> Clone for Pending<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl Crew {
+    /// Makes sure of `threads` threads. It must not be called on a pinned thread, whose pin they
+    /// would inherit.
+    pub(crate) fn hire(wanted: IoMode, threads: usize) -> Result<Self> {
+        static SAID: Once = Once::new();
+        let portable = Self { io: IoMode::Portable, reserved: Vec::new() };
+        if wanted == IoMode::Portable {
+            return Ok(portable);
+        }
+        let mut crew = Self { io: IoMode::Uring, reserved: Vec::new() };
+        while crew.reserved.len() < threads {
+            let idle = IDLE.lock().unwrap_or_else(PoisonError::into_inner).pop();
+            match idle.map_or_else(start_uring_thread, Ok) {
+                Ok(thread) => crew.reserved.push(thread),
+                Err(error) if wanted == IoMode::Auto => {
+                    SAID.call_once(|| {
+                        tracing::warn!(
+                            "io_uring is not available for files ({error}); using ordinary calls"
+                        );
+                    });
+                    return Ok(portable);
+                }
+                Err(error) => return Err(Error::io("set up io_uring for files")(error)),
+            }
+        }
+        Ok(crew)
+    }
+
+    pub(crate) fn run<T: Send + 'static>(
+        &mut self,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<Pending<T>> {
+        let (sender, result) = bounded(1);
+        let job: Job = Box::new(move |freed| {
+            let result = catch_unwind(AssertUnwindSafe(job));
+            freed();
+            drop(result.map(|result| sender.send(result)));
+        });
+        match self.reserved.pop() {
+            Some(thread) => drop(thread.send(job)),
+            None => {
+                let thread = thread::Builder::new().name("rondel-io".into());
+                thread.spawn(|| job(&|| {})).map_err(Error::io("start a storage thread"))?;
+            }
+        }
+        Ok(Pending(result))
+    }
+}
+
+impl Drop for Crew {
+    fn drop(&mut self) {
+        self.reserved.drain(..).for_each(shelve);
+    }
+}

@@ -1,0 +1,112 @@
+//! Applying recovered records to the shards, each on a thread of its own.
+
+use std::sync::Arc;
+use std::thread;
+
+use crossbeam::channel::{Sender, bounded};
+
+use super::record::Kind;
+use super::scanner::{Flaw, Record, Window};
+use crate::base::clock::Clock;
+use crate::base::time::Timestamp;
+use crate::error::{Error, Result};
+use crate::shard::{Key, KeyHash};
+
+/// Less than this is loaded sooner than threads are started.
+const PARALLEL_BYTES_MIN: u64 = 1 << 20;
+/// Windows that may wait for one shard.
+const PARCELS_AHEAD: usize = 16;
+const RECORDS_AHEAD: usize = 12;
+
+/// One shard, as recovery fills it.
+pub(crate) trait Target: Send {
+    fn prefetch(&self, hash: KeyHash);
+    /// Whether an entry of these lengths is within the size limits.
+    fn takes(&self, key_len: usize, value_len: usize) -> bool;
+    /// `deadline` is on the cache's clock.
+    fn put(&mut self, key: Key<'_>, value: &[u8], deadline: Timestamp);
+    fn remove(&mut self, key: Key<'_>);
+    /// Removes everything.
+    fn reset(&mut self);
+}
+
+/// One shard's share of a window.
+pub(super) struct Parcel {
+    pub(super) part: usize,
+    pub(super) window: Arc<Window>,
+    pub(super) picks: Vec<(usize, KeyHash)>,
+}
+
+/// What loading one shard came across.
+#[derive(Default)]
+pub(super) struct Findings {
+    pub(super) expired: u64,
+    pub(super) oversized: u64,
+    /// Each with the number of its part.
+    pub(super) flaws: Vec<(usize, Flaw)>,
+}
+
+impl Findings {
+    fn load(&mut self, target: &mut impl Target, parcel: &Parcel, clock: &Clock) {
+        let (now, skew) = (clock.now(), clock.skew());
+        for (number, &(index, hash)) in parcel.picks.iter().enumerate() {
+            if let Some(&(_, ahead)) = parcel.picks.get(number + RECORDS_AHEAD) {
+                target.prefetch(ahead);
+            }
+            let record = parcel.window.record(index);
+            let key = Key { bytes: record.key, database: record.head.database(), hash };
+            let deadline = skew.off_wall(record.head.deadline);
+            // Whatever cannot be stored still ends the key's older value.
+            match self.usable_value(target, record, deadline <= now, parcel.part) {
+                Some(value) => target.put(key, value, deadline),
+                None => target.remove(key),
+            }
+        }
+    }
+
+    #[inline]
+    fn usable_value<'a>(
+        &mut self,
+        target: &impl Target,
+        record: Record<'a>,
+        expired: bool,
+        part: usize,
+    ) -> Option<&'a [u8]> {
+        match record.value() {
+            None => self.flaws.push((part, record.flaw())),
+            Some(_) if record.head.kind() != Kind::Put => {}
+            Some(_) if expired => self.expired += 1,
+            Some(value) if !target.takes(record.key.len(), value.len()) => self.oversized += 1,
+            usable => return usable,
+        }
+        None
+    }
+}
+
+/// Runs `scan`, which passes each parcel, in order, to the function that it is given.
+pub(super) fn load<T>(
+    targets: &mut [impl Target],
+    clock: &Clock,
+    bytes: u64,
+    scan: impl FnOnce(&mut dyn FnMut(usize, Parcel)) -> Result<T>,
+) -> Result<(T, Vec<Findings>)> {
+    let mut findings: Vec<_> = targets.iter().map(|_| Findings::default()).collect();
+    let scanned = if bytes < PARALLEL_BYTES_MIN {
+        scan(&mut |shard, parcel| findings[shard].load(&mut targets[shard], &parcel, clock))
+    } else {
+        thread::scope(|scope| {
+            let mut queues: Vec<Sender<Parcel>> = Vec::new();
+            for (target, findings) in targets.iter_mut().zip(&mut findings) {
+                let (queue, parcels) = bounded(PARCELS_AHEAD);
+                let work =
+                    move || parcels.iter().for_each(|parcel| findings.load(target, &parcel, clock));
+                let thread = thread::Builder::new().name("rondel-load".into());
+                thread.spawn_scoped(scope, work).map_err(Error::io("start a recovery thread"))?;
+                queues.push(queue);
+            }
+            // A loader goes away only by panicking, which the scope passes on.
+            scan(&mut |shard, parcel| drop(queues[shard].send(parcel)))
+        })
+    };
+    Ok((scanned?, findings))
+}

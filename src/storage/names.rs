@@ -1,0 +1,99 @@
+//! The names of the files in a data directory. Their order is the order of recovery.
+
+use std::fmt;
+
+use super::checksum::Salt;
+
+/// Added to the name of a file until it is durable.
+const TEMPORARY: &str = ".tmp";
+
+/// A stretch of a directory's history. A snapshot holds all that came before its generation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Generation {
+    /// Counts the times that the directory was opened.
+    pub(super) run: u32,
+    /// Counts the snapshots begun in that run.
+    pub(crate) cut: u32,
+}
+
+impl Generation {
+    pub(crate) fn at_cut(self, cut: u32) -> Self {
+        Self { cut, ..self }
+    }
+
+    pub(super) fn snapshot_file(self) -> String {
+        format!("{:08}-{:08}.cdb", self.run, self.cut)
+    }
+}
+
+/// The salt is in the name, where damage to the file cannot take it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct SegmentName {
+    pub(super) generation: Generation,
+    pub(super) sequence: u64,
+    pub(super) salt: Salt,
+}
+
+impl fmt::Display for SegmentName {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { generation: Generation { run, cut }, sequence, salt } = self;
+        write!(formatter, "{run:08}-{cut:08}-{sequence:08}-{:016x}", salt.0)
+    }
+}
+
+impl SegmentName {
+    pub(super) fn log_file(self) -> String {
+        format!("{self}.log")
+    }
+
+    pub(super) fn hint_file(self) -> String {
+        format!("{self}.hint")
+    }
+}
+
+pub(super) fn temporary(name: &str) -> String {
+    format!("{name}{TEMPORARY}")
+}
+
+/// One of our files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    Snapshot(Generation),
+    Segment(SegmentName),
+    Hint(SegmentName),
+    /// One of the others that was never finished.
+    Leftover,
+}
+
+impl Role {
+    /// `None` for a name that we would not have given, whose file is left alone.
+    pub(super) fn of(name: &str) -> Option<Self> {
+        if let Some(meant) = name.strip_suffix(TEMPORARY) {
+            return Self::of(meant).map(|_| Self::Leftover);
+        }
+        let (stem, extension) = name.split_once('.')?;
+        let mut parts = stem.split('-');
+        let (run, cut) = (parts.next()?.parse().ok()?, parts.next()?.parse().ok()?);
+        let generation = Generation { run, cut };
+        if extension == "cdb" {
+            return (generation.snapshot_file() == name).then_some(Self::Snapshot(generation));
+        }
+        let sequence = parts.next()?.parse().ok()?;
+        let salt = Salt(u64::from_str_radix(parts.next()?, 16).ok()?);
+        let segment = SegmentName { generation, sequence, salt };
+        match extension {
+            _ if segment.to_string() != stem => None,
+            "log" => Some(Self::Segment(segment)),
+            "hint" => Some(Self::Hint(segment)),
+            _ => None,
+        }
+    }
+
+    pub(super) fn generation(self) -> Option<Generation> {
+        match self {
+            Self::Snapshot(generation) => Some(generation),
+            Self::Segment(name) | Self::Hint(name) => Some(name.generation),
+            Self::Leftover => None,
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! Writing a snapshot: CDB version 0002.
+
+use super::checksum::Salt;
+use super::depot::Depot;
+use super::files::File;
+use super::header::SnapshotHeader;
+use super::names::Generation;
+use super::record::{Head, Kind, Stream, sealed, trusted_heads};
+use crate::base::clock::Skew;
+use crate::base::time::Timestamp;
+use crate::error::Result;
+use crate::shard::Entry;
+
+/// The disk is started on each stretch of this size, so that no sync finds gigabytes waiting.
+const WRITEBACK_BYTES: u64 = 2 << 20;
+
+/// What a capture of `shard` encodes its entries with: as unsealed records.
+pub(crate) fn entry_encoder(
+    shard: usize,
+    skew: Skew,
+) -> impl FnMut(Entry<'_>, &mut Vec<u8>) + Send + use<> {
+    let stream = Stream::new(shard);
+    move |entry, out| {
+        let (key, meta) = (entry.key(), entry.meta());
+        let (lengths, deadline) = ((key.len(), meta.value_len), skew.onto_wall(meta.deadline));
+        Head::new(Kind::Put, stream, entry.database(), lengths, deadline).append(key, out);
+        entry.append_value(out);
+    }
+}
+
+/// Writes the records that `next` gives until it has none, as the snapshot that `generation`
+/// starts from. Once that is durable, it removes the files that came before.
+pub(crate) fn write_snapshot(
+    depot: &Depot,
+    generation: Generation,
+    taken: Timestamp,
+    mut next: impl FnMut() -> Result<Option<Vec<u8>>>,
+) -> Result<()> {
+    let name = generation.snapshot_file();
+    let failed = depot.directory.failed("write", &name);
+    let fill = |file: &dyn File| {
+        let (salt, mut entries) = (Salt::random(), 0);
+        let (mut at, mut writing_back) = (SnapshotHeader::BYTES, 0);
+        while let Some(records) = next()? {
+            file.write_all_at(&|| sealed(&records, salt, at), at).map_err(&failed)?;
+            entries += trusted_heads(&records).count() as u64;
+            at += records.len() as u64;
+            if at - writing_back >= WRITEBACK_BYTES {
+                file.start_writeback(writing_back, at - writing_back);
+                writing_back = at;
+            }
+        }
+        let header = SnapshotHeader { salt, taken, entries, length: at + SnapshotHeader::BYTES };
+        [at, 0]
+            .into_iter()
+            .try_for_each(|at| file.write_all_at(&|| header.encode(), at))
+            .map_err(&failed)
+    };
+    depot.directory.install(&name, fill)?;
+    depot.remove_before(generation)
+}

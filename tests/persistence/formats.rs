@@ -1,0 +1,63 @@
+//! Files that earlier builds wrote. A fixture is never rewritten: a new version gets a new one.
+
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use rondel::{ManualClock, Ttl};
+
+use crate::support::*;
+
+/// When the fixtures were written, in Unix seconds.
+pub const CREATED: u64 = 1_800_000_000;
+
+pub fn clock() -> ManualClock {
+    ManualClock::starting_at(SystemTime::UNIX_EPOCH + Duration::from_secs(CREATED))
+}
+
+pub fn fixture(name: &str) -> PathBuf {
+    [env!("CARGO_MANIFEST_DIR"), "tests/fixtures", name].iter().collect()
+}
+
+/// Each fixture had these writes: `cleared`, a clear, `plain`, `empty`, `removed` and its removal,
+/// `binary` twice, and `timed` for an hour.
+pub fn assert_fixture_contents(cache: &rondel::Cache) {
+    let expected = [
+        ("plain", &b"value"[..]),
+        ("empty", b""),
+        ("binary", &[0, 255, 13, 10]),
+        ("timed", b"for an hour"),
+    ];
+    let expected = expected.map(|(key, value)| (key.into(), value.to_vec()));
+    assert_eq!(contents(cache), Contents::from(expected));
+    assert_eq!(cache.ttl("timed").unwrap(), Some(Ttl::For(Duration::from_secs(3600))));
+}
+
+#[test]
+fn each_format_version_is_still_read() {
+    for name in ["log-0001", "cdb-0002"] {
+        let directory = copy_of(fixture(name));
+        assert_fixture_contents(
+            &builder(&directory).clock(clock()).strict_recovery(true).build().unwrap(),
+        );
+    }
+}
+
+#[test]
+#[ignore]
+fn make_fixtures() {
+    for (name, builder) in
+        [("log-0001", log_only(fixture("log-0001"))), ("cdb-0002", builder(fixture("cdb-0002")))]
+    {
+        if !fixture(name).exists() {
+            let cache = builder.clock(clock()).build().unwrap();
+            cache.set("cleared", "x").unwrap();
+            cache.clear().unwrap();
+            cache
+                .set_many([("plain", "value"), ("empty", ""), ("removed", "x"), ("binary", "old")])
+                .unwrap();
+            cache.remove("removed").unwrap();
+            cache.set("binary", [0, 255, 13, 10]).unwrap();
+            cache.set_with_ttl("timed", "for an hour", Duration::from_secs(3600)).unwrap();
+        }
+    }
+}
