@@ -22,4 +22,6 @@ pub use handle::Cache;
 pub use keys::Keys;
 pub use local::{Local, WorkerHandle};
 pub use stats::{DiskStats, Stats, StorageStats};
+#[cfg(feature = "cli")]
+pub(crate) use transfer::check_cdb1;
 pub use transfer::{ExportLoss, ExportReport, ImportReport, Loss, LossKind};

@@ -119,6 +119,12 @@ fn read_entries(
     Ok(())
 }
 
+/// Fails as [`Cache::import_cdb1`] would on a bad file, and needs no cache.
+#[cfg(feature = "cli")]
+pub(crate) fn check_cdb1(path: &Path) -> Result<()> {
+    read_entries(&File::open(path).map_err(Error::io(format!("open {path:?}")))?, path, |_| Ok(()))
+}
+
 impl Cache {
     /// Stores every entry of a CDB 0001 file, over any value that its key has. With a data
     /// directory, they are durable when this returns.

@@ -12,6 +12,9 @@ pub(super) const EXAMPLES: &[(&str, &[&str])] = &[
     ("stats", &["stats", "stats --data-dir data --json"]),
     ("compact", &["compact", "compact --data-dir data"]),
     ("repl", &["repl", "repl --data-dir data < commands.txt"]),
+    ("verify", &["verify --data-dir data"]),
+    ("import", &["import distrox.cdb --data-dir data --ttl 1800000"]),
+    ("export", &["export distrox.cdb --data-dir data --format cdb1"]),
     ("bench", &["bench --fill --pipeline 64 --keys 1e6", "bench --fill --zipf --rate 20000"]),
     ("completions", &["completions bash > ~/.local/share/bash-completion/completions/rondel"]),
 ];

@@ -57,6 +57,9 @@ impl From<crate::Error> for Failure {
     fn from(error: crate::Error) -> Self {
         match error {
             crate::Error::Config(_) => Self::usage(error),
+            crate::Error::Damaged { .. } | crate::Error::Format { .. } => {
+                Self::new(Status::Damaged, error)
+            }
             _ => Self::failed(error),
         }
     }

@@ -6,6 +6,7 @@ use super::bench::BenchArgs;
 use super::config::Flags;
 use super::data::Operation;
 use super::examples::{EXIT_STATUSES, help_for};
+use super::files::{ExportArgs, TransferArgs, VerifyArgs};
 use super::place::Place;
 
 /// A byte cache for Linux, served over HTTP and the Redis protocol
@@ -32,6 +33,12 @@ pub(super) enum Command {
     Data(Operation),
     /// Run data commands at a prompt, or from standard input
     Repl(Place),
+    /// Check every checksum in a data directory, and change nothing
+    Verify(VerifyArgs),
+    /// Add the entries of a Distrox snapshot to a data directory
+    Import(TransferArgs),
+    /// Write a data directory as a Distrox snapshot
+    Export(ExportArgs),
     /// Measure a server of the Redis protocol, ours or another
     Bench(BenchArgs),
     /// Print a script that completes commands and flags in a shell

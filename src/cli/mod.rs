@@ -1,5 +1,6 @@
 //! The `rondel` command: configuration and subcommands.
 
+mod address;
 mod bench;
 mod client;
 mod config;
@@ -7,8 +8,10 @@ mod data;
 mod descriptors;
 mod examples;
 mod failure;
+mod files;
 mod grammar;
 mod logging;
+mod offline;
 mod output;
 mod password;
 mod place;
@@ -27,6 +30,7 @@ use self::config::{Config, LogFormat};
 use self::data::Operation;
 use self::failure::{Failure, Result, Status};
 use self::grammar::{Command, Invocation};
+use self::offline::IfAbsent;
 use self::output::{Output, complain};
 use self::place::Place;
 
@@ -68,12 +72,18 @@ fn run(command: Command, matches: &ArgMatches, output: &mut Output) -> Result<()
         }
         Command::Data(mut operation) => {
             let (_, matches) = matches.subcommand().ok_or(Failure::usage("name a command"))?;
-            if let Operation::Set(args) = &mut operation {
-                args.read_standard_input()?;
-            }
-            arguments::<Place>(matches).with_store(|store| operation.run(store, output))
+            let absent = match &mut operation {
+                Operation::Set(args) => args.read_standard_input().map(|()| IfAbsent::Create)?,
+                _ => IfAbsent::Refuse,
+            };
+            arguments::<Place>(matches).with_store(absent, |store| operation.run(store, output))
         }
-        Command::Repl(place) => place.with_store(|store| repl::run(store, output)),
+        Command::Repl(place) => {
+            place.with_store(IfAbsent::Create, |store| repl::run(store, output))
+        }
+        Command::Verify(args) => files::verify(&args, output),
+        Command::Import(args) => files::import(&args, output),
+        Command::Export(args) => files::export(&args, output),
         Command::Bench(args) => bench::run(&args, output),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -75,18 +75,22 @@ pub(super) fn folded(name: &str) -> String {
     name.trim().replace(['-', '_', ' '], "").to_lowercase()
 }
 
-/// The name that is most like `typed`, and how alike they are, from 0 to 1.
-pub(super) fn nearest<T: AsRef<str>>(
-    typed: &str,
-    names: impl IntoIterator<Item = T>,
-) -> Option<(T, f64)> {
-    let typed = folded(typed);
-    let scored = names.into_iter().map(|name| {
-        let folded = folded(name.as_ref());
-        let edits = strsim::normalized_damerau_levenshtein(&typed, &folded);
-        (name, f64::midpoint(edits, strsim::sorensen_dice(&typed, &folded)))
-    });
-    scored.reduce(|best, next| if next.1 > best.1 { next } else { best })
+/// The share of letters that two names have in the same order, from 0 to 1.
+pub(super) fn likeness(one: &str, other: &str) -> f64 {
+    strsim::normalized_damerau_levenshtein(&folded(one), &folded(other))
+}
+
+/// The name that is most like `typed`. Shared pairs of letters count too, for a name cut short.
+pub(super) fn nearest<'a>(typed: &str, names: impl IntoIterator<Item = &'a str>) -> &'a str {
+    let score = |name| likeness(typed, name) + strsim::sorensen_dice(&folded(typed), &folded(name));
+    names.into_iter().min_by(|one, other| score(other).total_cmp(&score(one))).unwrap_or_default()
+}
+
+/// The complaint about a word that is none of `names`.
+pub(super) fn expected_one_of(typed: &str, names: &[impl AsRef<str>]) -> String {
+    let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
+    let (all, nearest) = (names.join(", "), nearest(typed, names));
+    format!("expected one of {all}; the nearest is `{nearest}`")
 }
 
 #[cfg(test)]

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::stream::Stream;
 use super::trust;
-use crate::cli::config::Address;
+use crate::cli::address::Address;
 use crate::cli::failure::{Failure, Result};
 use crate::cli::password;
 use crate::cli::units::Span;

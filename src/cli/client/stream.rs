@@ -8,7 +8,7 @@ use std::time::Duration;
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
-use crate::cli::config::Address;
+use crate::cli::address::Address;
 
 pub(in crate::cli) enum Stream {
     Plain(TcpStream),

@@ -1,8 +1,9 @@
 //! The keys of Distrox's `config.toml`, in terms of ours.
 
 use super::settings::Settings;
-use super::values::{Address, Value, expected_one_of};
-use crate::cli::text::folded;
+use super::values::Value;
+use crate::cli::address::Address;
+use crate::cli::text::{expected_one_of, folded};
 
 /// Our own keys are accepted in these too, so that a line can be appended to a Distrox file.
 pub(super) const SECTIONS: [&str; 2] = ["app", "cache"];

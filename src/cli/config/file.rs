@@ -26,7 +26,7 @@ pub(super) fn read(path: &Path) -> Result<Vec<Entry>> {
         .map_err(|error| Failure::usage(format!("could not read {shown}: {error}")))?;
     // Bytes of another encoding do no harm in a comment. A value that has any is refused below.
     let source = String::from_utf8_lossy(&bytes).replace("\r\n", "\n").replace('\r', "\n");
-    let source = quote_bare_values(source);
+    let source = quote_bare_values(source.split_inclusive('\n').map(with_plain_spaces).collect());
     let line_at = |offset| 1 + source.bytes().take(offset).filter(|&byte| byte == b'\n').count();
     let wrong = |line: usize, why: &str| Failure::usage(format!("{shown}, line {line}: {why}"));
 
@@ -52,6 +52,12 @@ pub(super) fn read(path: &Path) -> Result<Vec<Entry>> {
     }
     entries.sort_by_key(|entry| entry.line);
     Ok(entries)
+}
+
+/// A line that was pasted from a web page has no-break spaces. Those within quotes are kept.
+fn with_plain_spaces(line: &str) -> String {
+    let (unquoted, rest) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
+    unquoted.replace('\u{a0}', " ") + rest
 }
 
 /// TOML refuses `memory = 512mb` and `stats = True`, though nobody doubts what they mean.

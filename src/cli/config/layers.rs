@@ -12,7 +12,7 @@ use super::flags::Flags;
 use super::settings::{DECLARED, Settings};
 use super::values::Value;
 use crate::cli::failure::{Failure, Result};
-use crate::cli::text::{folded, nearest};
+use crate::cli::text::{folded, likeness, nearest};
 
 const DEFAULT_FILE: &str = "config.toml";
 const FILE_VARIABLE: &str = "RONDEL_CONFIG";
@@ -103,9 +103,8 @@ impl Config {
             let text = value.to_str().ok_or(Failure::usage(format!("{name} is not UTF-8")))?;
             return self.set(setting, text, Source::Variable(name));
         }
-        let like = nearest(key, DECLARED.iter().map(|setting| setting.key));
-        let like = like.filter(|(_, likeness)| *likeness >= TYPO_LIKENESS_MIN);
-        if let Some(setting) = like.and_then(|(key, _)| declared(key)) {
+        let like = declared(nearest(key, DECLARED.iter().map(|setting| setting.key)));
+        if let Some(setting) = like.filter(|like| likeness(key, like.key) >= TYPO_LIKENESS_MIN) {
             let meant = setting.variable();
             self.warnings.push(format!("{name} is not a setting; did you mean {meant}?"));
         }
@@ -136,7 +135,7 @@ impl Config {
         source: &Source,
     ) -> Result<Option<(&'static str, Option<&'static str>)>> {
         if !section.is_empty() && !distrox::SECTIONS.contains(&folded(section).as_str()) {
-            let (like, _) = nearest(section, distrox::SECTIONS).unwrap_or_default();
+            let like = nearest(section, distrox::SECTIONS);
             return Err(Failure::usage(format!(
                 "{source}: `{key}` is in the unknown section [{section}]; the nearest is [{like}], and settings need none"
             )));
@@ -158,7 +157,7 @@ impl Config {
             let theirs =
                 distrox::KEYS.iter().map(|(name, _)| *name).filter(|_| !section.is_empty());
             let names = DECLARED.iter().map(|setting| setting.key).chain(theirs);
-            let (like, _) = nearest(key, names).unwrap_or_default();
+            let like = nearest(key, names);
             let message = format!("{source}: unknown key `{key}`; the nearest is `{like}`");
             return Err(Failure::usage(message));
         };

@@ -14,4 +14,4 @@ mod values;
 pub(super) use flags::Flags;
 pub(super) use layers::Config;
 pub(super) use settings::Settings;
-pub(super) use values::{Address, CpuList, Fraction, LogFormat, Value};
+pub(super) use values::{CpuList, Fraction, LogFormat, Value};

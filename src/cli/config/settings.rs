@@ -4,7 +4,8 @@
 use std::path::PathBuf;
 
 use super::declaration::{Declaration, declare_settings};
-use super::values::{Address, Auto, CpuList, Fraction, LogFormat, Value};
+use super::values::{Auto, CpuList, Fraction, LogFormat, Value};
+use crate::cli::address::Address;
 use crate::cli::units::{Count, Size, Span};
 use crate::{Eviction, Fsync, IoMode, Persistence};
 
@@ -58,9 +59,9 @@ declare_settings! {
     "Persistence" {
         /// Keep the data in this directory, and recover it at start
         data_dir: Option<PathBuf> = "none";
-        /// What is written there: snapshots, the append-only log or both
+        /// Whether snapshots or the append-only log are kept there
         persistence: Persistence = "both";
-        /// When the log is synced: before each acknowledgement, each second or when the kernel likes
+        /// When the log is made durable
         fsync: Fsync = "everysec";
         /// How often a snapshot is taken if anything has changed, or `never`
         snapshot_interval: Option<Span> = "5m";
@@ -78,7 +79,7 @@ declare_settings! {
         disk_index_memory: Auto<Size> = "auto";
         /// Drop segments that are older than this
         disk_max_age: Option<Span> = "none";
-        /// Keep segments at least this long
+        /// Keep segments at least this long, and refuse writes rather than drop a younger one
         disk_min_age: Span = "0";
         /// How often segments are checked for age and dead entries
         disk_compaction_interval: Span = "1m";

@@ -10,6 +10,7 @@ use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
+use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser};
 use rustyline::error::ReadlineError;
 use rustyline::{CompletionType, Editor};
@@ -19,6 +20,7 @@ use super::data::Operation;
 use super::failure::{Failure, Result, Status};
 use super::output::{Output, complain};
 use super::store::Store;
+use super::text::expected_one_of;
 
 #[derive(Parser)]
 #[command(multicall = true, help_template = "{subcommands}{after-help}")]
@@ -31,15 +33,26 @@ enum Line {
     Quit,
 }
 
+fn command_names() -> Vec<String> {
+    let mut grammar = Line::command();
+    grammar.build();
+    grammar.get_subcommands().map(|command| command.get_name().into()).collect()
+}
+
 fn execute(line: &[u8], store: &mut dyn Store, output: &mut Output) -> Result<ControlFlow<()>> {
     let words = words::split(line).map_err(Failure::usage)?;
     let mut words: Vec<_> = words.into_iter().map(|word| OsString::from_vec(word.bytes)).collect();
     let Some(command) = words.first_mut() else { return Ok(ControlFlow::Continue(())) };
     command.make_ascii_lowercase();
+    let command = command.to_string_lossy().into_owned();
     let done = match Line::try_parse_from(words) {
         Ok(Line::Quit) => return Ok(ControlFlow::Break(())),
         Ok(Line::Data(operation)) => operation.run(store, output),
         Err(help) if !help.use_stderr() => output.lines(help),
+        Err(error) if error.kind() == ErrorKind::InvalidSubcommand => {
+            let expected = expected_one_of(&command, &command_names());
+            Err(Failure::usage(format!("`{command}` is not a command: {expected}")))
+        }
         Err(error) => {
             let text = error.to_string();
             let lines = text.lines().take_while(|line| !line.starts_with("Usage:"));
@@ -93,10 +106,7 @@ fn converse(store: &mut dyn Store, output: &mut Output) -> Result<()> {
     let options = options.auto_add_history(true).history_ignore_space(true).max_history_size(1000);
     let mut editor = (options.and_then(|options| Editor::with_config(options.build())))
         .map_err(Failure::to("set up the terminal"))?;
-    let mut grammar = Line::command();
-    grammar.build();
-    let commands = grammar.get_subcommands().map(|command| command.get_name().into()).collect();
-    editor.set_helper(Some(Completion { commands, store: &store }));
+    editor.set_helper(Some(Completion { commands: command_names(), store: &store }));
     // History is a convenience: a home that cannot be written is no reason to stop.
     let history = history_file();
     let _ = history.as_ref().map(|path| editor.load_history(path));

@@ -2,7 +2,8 @@
 
 use std::net::SocketAddr;
 
-use crate::cli::config::{Address, Settings};
+use crate::cli::address::Address;
+use crate::cli::config::Settings;
 use crate::cli::failure::{Failure, Result};
 use crate::cli::password;
 use crate::server::{Server, ServerBuilder};

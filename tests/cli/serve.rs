@@ -1,0 +1,118 @@
+//! Starting and stopping the server.
+
+use std::net::TcpListener;
+use std::os::unix::net::UnixDatagram;
+
+use redis::Commands;
+
+use crate::config::DISTROX;
+use crate::run::assert_mentions;
+use crate::support::{Launch, PATIENCE, Server, Signal, rondel};
+
+#[test]
+fn both_signals_stop_it_with_status_zero() {
+    for signal in [Signal::INT, Signal::TERM] {
+        let mut server = Server::start(&[]);
+        let _idle = server.redis();
+        server.signal(signal);
+        assert_eq!(server.wait_for_exit().code(), Some(0));
+        assert_mentions(&server.log(), &["shutting down", "stopped"]);
+    }
+}
+
+#[test]
+fn distroxs_file_is_read_from_the_working_directory() {
+    let server = Launch::new(&[]).file("config.toml", DISTROX).start();
+    let cpus = std::thread::available_parallelism().unwrap();
+    assert_mentions(&server.log(), &["WARN", &format!("lowered shards from 512 to {cpus}")]);
+    assert_eq!(server.summary_field("shards"), cpus.to_string());
+
+    let put = |bytes| ureq::put(server.url("/v1/kv/k")).send(vec![0_u8; bytes]);
+    assert_eq!(put(524_288).unwrap().status(), 201);
+    assert!(server.redis().set::<_, _, ()>("k", vec![0_u8; 524_289]).is_err());
+    assert!((1_799_900..=1_800_000).contains(&server.redis().ttl("k").unwrap()));
+    assert!(matches!(ureq::get(server.url("/metrics")).call(), Err(ureq::Error::StatusCode(404))));
+}
+
+#[test]
+fn repeated_cpus_give_a_shard_each() {
+    let server = Server::start(&["--cpus", "0,0,0,0", "--memory", "8mb", "--io", "portable"]);
+    assert_eq!(server.summary_field("shards"), "4");
+    assert_eq!(server.summary_field("cpus"), "0,0,0,0");
+    assert_eq!(server.summary_field("io"), "portable");
+    assert_eq!(server.summary_field("persistence"), "off");
+}
+
+#[test]
+fn every_line_of_a_json_log_is_json() {
+    let launch = Launch::new(&["--log-format", "json", "--shards", "1000", "--resp", "off"]);
+    let mut server = launch.start();
+    assert_eq!(server.summary_field("resp"), "off");
+    server.stop();
+    let refusal = launch.flags(["--password-file", "no\n\"file\""]).refusal();
+    for line in server.log().lines().chain(refusal.lines()) {
+        let json: serde_json::Value = serde_json::from_str(line).expect(line);
+        assert!(json["message"].is_string() && json["level"].is_string(), "{line}");
+    }
+}
+
+#[test]
+fn a_path_cannot_forge_a_line_of_a_text_log() {
+    let log = Launch::new(&["--password-file", "a\nINFO \x1b[2J"]).refusal();
+    assert_eq!(log.lines().count(), 1);
+    assert_mentions(&log, &[r"a\nINFO \x1b[2J"]);
+}
+
+#[test]
+fn what_stops_it_from_starting_is_explained() {
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let taken = taken.local_addr().unwrap().to_string();
+    for (flags, parts) in [
+        (&["--resp", &taken][..], &[&taken, "in use"][..]),
+        (&["--http", "0.0.0.0:0"], &["--password-file", "--allow-remote-without-password"]),
+        (&["--password-file", "empty"], &["is empty"]),
+        (&["--memory", "512"], &["512 bytes", "256 KiB"]),
+        (&["--tls-cert", "empty", "--tls-key", "empty"], &["empty"]),
+    ] {
+        assert_mentions(&Launch::new(flags).file("empty", "\n").refusal(), parts);
+    }
+}
+
+#[test]
+fn a_password_file_may_come_from_any_editor() {
+    let utf16: Vec<u8> = "\u{feff}sésame\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let launch = Launch::new(&["--password-file", "secret", "--log-level", "trace"]);
+    let server = launch.file("secret", utf16).start();
+    let mut client = server.redis();
+    assert!(client.exists::<_, bool>("k").is_err());
+    redis::cmd("AUTH").arg("sésame").exec(&mut client).unwrap();
+    assert_eq!(client.exists("k"), Ok(false));
+    assert!(!server.log().contains("sésame"));
+}
+
+#[test]
+fn the_service_manager_hears_of_readiness_and_of_shutdown() {
+    let launch = Launch::new(&[]);
+    let path = launch.dir().join("notify");
+    let manager = UnixDatagram::bind(&path).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    launch.adjust(move |command| _ = command.env("NOTIFY_SOCKET", &path)).start().stop();
+    for expected in ["READY=1", "STOPPING=1"] {
+        let mut heard = [0; 32];
+        let length = manager.recv(&mut heard).unwrap();
+        assert_eq!(&heard[..length], expected.as_bytes());
+    }
+}
+
+#[test]
+fn it_outlives_the_reader_of_its_log() {
+    use std::io::{BufRead, BufReader};
+    let dir = tempfile::tempdir().unwrap();
+    let mut command = rondel(dir.path());
+    command.args(["serve", "--http", "0", "--resp", "off"]).stderr(std::process::Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    let log = BufReader::new(child.stderr.take().unwrap());
+    let is_ready = log.lines().any(|line| line.unwrap().contains("Rondel is ready"));
+    rustix::process::kill_process(rustix::process::Pid::from_child(&child), Signal::TERM).unwrap();
+    assert!(child.wait().unwrap().success() && is_ready);
+}
