@@ -110,7 +110,7 @@ impl<D: Driver> Guest<'_, D> {
             }
             now = Instant::now();
             worked = self.turn(now);
-            if must_stop && self.has_stopped(now) {
+            if must_stop && self.has_stopped(now, worked) {
                 break;
             }
         }
@@ -132,6 +132,7 @@ impl<D: Driver> Guest<'_, D> {
             match letter {
                 Letter::Arrived(arrival) => connections.admit(arrival, driver),
                 Letter::Resume(token) => connections.resume(token),
+                Letter::MakeRoom => connections.make_room(),
             }
             worked = true;
         }
@@ -155,13 +156,14 @@ impl<D: Driver> Guest<'_, D> {
     }
 
     #[cold]
-    fn has_stopped(&mut self, now: Instant) -> bool {
-        let since = *self.stopping_since.get_or_insert_with(|| {
+    fn has_stopped(&mut self, now: Instant, worked: bool) -> bool {
+        let stopping_for = now.duration_since(*self.stopping_since.get_or_insert(now));
+        // One turn may not take in all that is waiting, and those connections would seem idle.
+        if !worked || stopping_for >= SWEEP_INTERVAL {
             self.connections.begin_stop();
             self.connections.serve(self.owner, &mut self.driver);
-            now
-        });
-        let is_late = now.duration_since(since) >= self.server.settings.shutdown_timeout;
+        }
+        let is_late = stopping_for >= self.server.settings.shutdown_timeout;
         if is_late && !self.connections.is_empty() {
             tracing::warn!("closing connections that did not finish within the shutdown timeout");
         }

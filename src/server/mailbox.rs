@@ -48,6 +48,8 @@ pub(super) enum Letter {
     Arrived(Arrival),
     /// The connection's job has ended.
     Resume(Token),
+    /// Another core has found the bound on buffers reached.
+    MakeRoom,
 }
 
 #[derive(Default)]
@@ -60,6 +62,10 @@ impl Mailbox {
 
     pub(super) fn resume(&self, token: Token) {
         self.0.push(Letter::Resume(token));
+    }
+
+    pub(super) fn ask_for_room(&self) {
+        self.0.push(Letter::MakeRoom);
     }
 
     #[inline]

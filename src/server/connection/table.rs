@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use slab::Slab;
 
+use super::budget::Budget;
 use super::single::{Commons, Connection, Phase};
 use crate::Cache;
 use crate::engine::{Batch, Owner, ShardId};
@@ -23,9 +24,6 @@ const LINGER_SWEEPS_STOPPING: u32 = 2;
 const SUSPECT_SWEEPS: u32 = 10;
 /// When buffers run out, connections that hold no more than this are the last to go.
 const SMALL_BYTES: usize = 64 << 10;
-/// A core's buffers hold at least this many of the largest values, and some room besides.
-const VALUES_MIN: usize = 3;
-const SPARE_BYTES: usize = 16 << 20;
 
 /// The lists that a connection is put in, and the account that it is charged to.
 #[derive(Default)]
@@ -59,7 +57,7 @@ pub(in crate::server) struct Connections {
     /// The list that `Ledger::due` is swapped with while it is worked through.
     working: Vec<Slot>,
     generation: u32,
-    budget_bytes: usize,
+    budget: Budget,
     timeout_sweeps: u32,
     swept: Instant,
 }
@@ -71,14 +69,13 @@ fn find(table: &mut Slab<Connection>, token: Token) -> Option<&mut Connection> {
 impl Connections {
     pub(in crate::server) fn new(server: Arc<State>, cache: Cache, shard: ShardId) -> Self {
         let (settings, now) = (&server.settings, Instant::now());
-        let floor = VALUES_MIN * cache.engine.limits.value_bytes + SPARE_BYTES;
         let sweeps = settings.client_timeout.as_nanos().div_ceil(SWEEP_INTERVAL.as_nanos());
         Self {
             table: Slab::new(),
             ledger: Ledger::default(),
             working: Vec::new(),
             generation: 0,
-            budget_bytes: floor.max(settings.buffer_bytes / cache.shard_count()),
+            budget: Budget::new(settings.buffer_bytes, &cache.engine),
             timeout_sweeps: sweeps.try_into().unwrap_or(u32::MAX),
             swept: now,
             commons: Commons {
@@ -150,7 +147,7 @@ impl Connections {
         }
         let is_due = !connection.is_settled(commons);
         self.ledger.update(connection, is_due);
-        self.keep_within_budget(slot);
+        self.keep_within_budget(Some(slot));
     }
 
     /// Gives a batch back to the connection that sent it, if that is still there.
@@ -159,7 +156,7 @@ impl Connections {
         if let Some(connection) = find(&mut self.table, token) {
             connection.complete(shard, batch);
             self.ledger.update(connection, true);
-            self.keep_within_budget(token.slot);
+            self.keep_within_budget(Some(token.slot));
         }
     }
 
@@ -189,7 +186,7 @@ impl Connections {
             {
                 connection.run(&mut self.commons, owner);
                 self.ledger.update(connection, false);
-                self.keep_within_budget(slot);
+                self.keep_within_budget(Some(slot));
             }
         }
         let now = Instant::now();
@@ -206,19 +203,30 @@ impl Connections {
     }
 
     #[inline(always)]
-    fn keep_within_budget(&mut self, grown: Slot) {
-        if self.ledger.held_bytes > self.budget_bytes {
-            self.shed(grown);
+    fn keep_within_budget(&mut self, grown: Option<Slot>) {
+        if self.budget.needs_check(self.ledger.held_bytes)
+            && let Some(excess) = self.budget.check(self.ledger.held_bytes, &self.commons)
+        {
+            self.shed(excess, grown);
         }
     }
 
-    /// Closes connections until the rest fit: first the stalled ones, then the one that has just
-    /// `grown` if it is large, so that transfers under way can finish, and then the largest.
+    /// Called when another core has found the server's buffers full.
+    pub(in crate::server) fn make_room(&mut self) {
+        self.shed(0, None);
+        self.keep_within_budget(None);
+    }
+
+    /// Closes the large connections that have stalled, and more until `excess` bytes are free:
+    /// small stalled ones, then the one that has just `grown` if it is large, so that transfers
+    /// under way can finish, and then the largest.
     #[cold]
-    fn shed(&mut self, grown: Slot) {
+    fn shed(&mut self, excess: usize, grown: Option<Slot>) {
+        let is_stalled = |connection: &Connection| connection.stalled_sweeps >= SUSPECT_SWEEPS;
         let rank = |connection: &Connection| {
-            let is_newcomer = connection.token.slot == grown && connection.charged > SMALL_BYTES;
-            Reverse((connection.stalled_sweeps >= SUSPECT_SWEEPS, is_newcomer, connection.charged))
+            let is_newcomer =
+                Some(connection.token.slot) == grown && connection.charged > SMALL_BYTES;
+            Reverse((is_stalled(connection), is_newcomer, connection.charged))
         };
         let mut holders: Vec<_> = (self.table.iter_mut().map(|(_, connection)| connection))
             .filter(|connection| match connection.phase {
@@ -227,10 +235,10 @@ impl Connections {
             })
             .collect();
         holders.sort_unstable_by_key(|connection| rank(connection));
-        // Some room is left over, or the next few bytes would call for all this again.
-        let target_bytes = self.budget_bytes - SMALL_BYTES;
+        let target_bytes = self.ledger.held_bytes.saturating_sub(excess);
         for connection in holders {
-            if self.ledger.held_bytes <= target_bytes {
+            let is_hog = is_stalled(connection) && connection.charged > SMALL_BYTES;
+            if self.ledger.held_bytes <= target_bytes && !is_hog {
                 break;
             }
             connection.dismiss(Dismissal::OutOfBuffers, &mut self.commons);
@@ -244,6 +252,7 @@ impl Connections {
         if self.commons.now.duration_since(self.swept) >= SWEEP_INTERVAL {
             self.swept = self.commons.now;
             self.sweep_watched();
+            self.keep_within_budget(None);
         }
     }
 
@@ -275,8 +284,11 @@ impl Connections {
     }
 
     /// Closes the idle connections, and each of the others once it has been answered.
+    /// Calling it again does nothing.
     pub(in crate::server) fn begin_stop(&mut self) {
-        self.commons.stopping = true;
+        if std::mem::replace(&mut self.commons.stopping, true) {
+            return;
+        }
         for (_, connection) in &mut self.table {
             if connection.is_idle() {
                 connection.ended();
