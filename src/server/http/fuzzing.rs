@@ -44,3 +44,14 @@ pub(in crate::server) fn requests(stream: &[u8], ends: Vec<usize>) -> Vec<(Strin
     }
     requests
 }
+
+#[test]
+fn requests_are_the_same_at_every_split_point() {
+    let stream = b"PUT /a HTTP/1.1\r\nContent-Length: 4\r\n\r\n\r\n\r\n\r\n\
+        PUT /b HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n2;x\r\nab\r\n1\r\nc\r\n0\r\nT: 1\r\n\r\n\
+        GET /c HTTP/1.0\nHost: h\n\n";
+    for at in 0..stream.len() {
+        let bodies = requests(stream, vec![at, stream.len()]).into_iter().map(|(_, body)| body);
+        assert_eq!(Vec::from_iter(bodies), [&b"\r\n\r\n"[..], b"abc", b""], "{at}");
+    }
+}

@@ -1,0 +1,57 @@
+//! The password, and listening without one.
+
+use rondel::server::Server;
+
+use crate::client::{Http, Raw, launch, put_head};
+
+const SECRET: &str = "correct horse";
+
+#[test]
+fn everything_but_the_probes_needs_the_bearer_token() {
+    let flags = ["--password-file", "password", "--log-level", "trace"];
+    let mut server = launch(&flags).file("password", SECRET).start();
+    let http = Http::to(&server);
+    assert_eq!((http.get("/health").status, http.get("/ready").status), (200, 200));
+    let paths = ["/v1/kv/k", "/v1/stats", "/stats", "/v1/keys", "/metrics", "/v1/compact", "/x"];
+    for (path, method) in
+        paths.iter().flat_map(|path| [(path, "GET"), (path, "PUT"), (path, "POST")])
+    {
+        let refused = http.call(method, path);
+        refused.assert_error(401, "Bearer");
+        assert!(refused.header("www-authenticate").unwrap().starts_with("Bearer"));
+    }
+    let put = |token: &str| http.send("PUT", "/v1/kv/k", &[("Authorization", token)], b"v").status;
+    for wrong in
+        ["Bearer", "Bearer correct", "Bearer correct horses", "Basic correct horse", SECRET]
+    {
+        assert_eq!(put(wrong), 401, "{wrong}");
+    }
+    assert_eq!(put("bearer  correct horse"), 201);
+    assert_eq!(http.get("/v1/kv/k").status, 401, "a connection does not stay authenticated");
+    server.stop();
+    assert!(!server.log().contains("correct"));
+}
+
+#[test]
+fn a_body_is_refused_before_it_is_sent() {
+    let server = launch(&["--password-file", "password"]).file("password", SECRET).start();
+    let mut raw = Raw::to(server.http());
+    raw.send(put_head("k", 1 << 20)).reply().assert_error(401, "password");
+    raw.assert_closed();
+    let mut raw = Raw::to(server.http());
+    raw.send("GET /health HTTP/1.1\r\nContent-Length: 1048576\r\n\r\n");
+    raw.reply().assert_error(400, "no body");
+}
+
+#[test]
+fn listening_beyond_loopback_needs_a_password_or_permission() {
+    // Each is refused before anything is bound.
+    for addr in ["0.0.0.0:0", "[::]:0"].map(|addr| addr.parse().unwrap()) {
+        for builder in [Server::builder().http(addr), Server::builder().resp(addr)] {
+            assert!(builder.bind().unwrap_err().to_string().contains("no password"));
+        }
+    }
+    let empty = Server::builder().http("127.0.0.1:0".parse().unwrap()).password("");
+    assert!(empty.bind().unwrap_err().to_string().contains("1 to 1024 bytes"));
+    assert!(!format!("{:?}", Server::builder().password(SECRET)).contains("correct"));
+}

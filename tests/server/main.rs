@@ -1,0 +1,21 @@
+//! The server through its sockets: the real binary, on both drivers.
+
+#![cfg(feature = "cli")]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod access;
+mod client;
+mod compression;
+mod conditions;
+mod crowds;
+mod embedded;
+mod framing;
+mod keys;
+mod lifecycle;
+mod metrics;
+mod openapi;
+mod rough;
+mod storage;
+mod tls;
