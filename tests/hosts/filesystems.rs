@@ -1,0 +1,127 @@
+//! Data directories on a real tmpfs, which can be made small or read-only.
+
+use std::ffi::CString;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use redis::Commands;
+
+use crate::harness::{
+    DRIVERS, assert_keys, assert_works, checked, durable, value_of, with_own_mounts, write_keys,
+};
+use crate::support::{Launch, Server, wait_for};
+
+/// A tmpfs at the data directory of a launch.
+struct Tmpfs(PathBuf);
+
+fn c_path(path: &Path) -> CString {
+    CString::new(path.as_os_str().as_bytes()).unwrap()
+}
+
+impl Tmpfs {
+    fn mount(launch: &Launch, size: &str) -> Self {
+        let tmpfs = Self(launch.dir().join("data"));
+        fs::create_dir(&tmpfs.0).unwrap();
+        tmpfs.call_mount(0, &format!("size={size}")).unwrap();
+        tmpfs
+    }
+
+    fn call_mount(&self, flags: libc::c_ulong, options: &str) -> std::io::Result<()> {
+        let (kind, at, options) = (c"tmpfs".as_ptr(), c_path(&self.0), CString::new(options)?);
+        // SAFETY: each pointer is to a string that ends with a zero and outlives the call.
+        checked(unsafe { libc::mount(kind, at.as_ptr(), kind, flags, options.as_ptr().cast()) })
+    }
+
+    fn make_read_only(&self) {
+        // io_uring lets go of a process's files a moment after it has ended.
+        wait_for("a remount", || self.call_mount(libc::MS_REMOUNT | libc::MS_RDONLY, "").ok());
+    }
+
+    fn fill(&self) {
+        let mut ballast = fs::File::create(self.0.join("ballast")).unwrap();
+        let error = std::io::copy(&mut std::io::repeat(1), &mut ballast).unwrap_err();
+        assert_eq!(error.kind(), std::io::ErrorKind::StorageFull);
+    }
+
+    fn make_room(&self) {
+        fs::remove_file(self.0.join("ballast")).unwrap();
+    }
+}
+
+impl Drop for Tmpfs {
+    fn drop(&mut self) {
+        // SAFETY: the path ends with a zero and outlives the call.
+        unsafe { libc::umount2(c_path(&self.0).as_ptr(), libc::MNT_DETACH) };
+    }
+}
+
+fn try_write(server: &Server, number: usize) -> redis::RedisResult<()> {
+    server.redis().set(number, value_of(number))
+}
+
+/// Runs `test` with each driver, on a tmpfs of 16 MiB.
+fn on_tmpfs(test: impl Fn(&Launch, &Tmpfs)) {
+    with_own_mounts(|| {
+        for driver in DRIVERS {
+            let launch = durable(&["--io", driver]);
+            test(&launch, &Tmpfs::mount(&launch, "16m"));
+        }
+    });
+}
+
+#[test]
+fn tmpfs_works() {
+    on_tmpfs(|launch, _| drop(assert_works(launch)));
+}
+
+#[test]
+fn a_read_only_directory_is_refused_but_can_be_verified() {
+    on_tmpfs(|launch, tmpfs| {
+        write_keys(&launch.start(), 0..10);
+        tmpfs.make_read_only();
+        let log = launch.refusal();
+        assert!(log.contains("Read-only file system") && log.contains("data"), "{log}");
+        let verify =
+            crate::support::rondel(launch.dir()).args(["verify", "--data-dir=data"]).output();
+        assert!(verify.as_ref().unwrap().status.success(), "{verify:?}");
+    });
+}
+
+#[test]
+fn a_disk_that_fills_refuses_writes_serves_reads_and_recovers() {
+    on_tmpfs(|launch, tmpfs| {
+        let mut server = launch.start();
+        write_keys(&server, 0..100);
+        tmpfs.fill();
+        let refused = (100..10_000).find(|&number| try_write(&server, number).is_err()).unwrap();
+        let error = try_write(&server, refused).unwrap_err().to_string();
+        assert!(error.contains("No space left"), "{error}");
+        assert!(redis::cmd("SAVE").exec(&mut server.redis()).is_err());
+        assert_keys(&server, 0..refused);
+
+        tmpfs.make_room();
+        wait_for("writes to work again", || try_write(&server, refused).ok());
+        server.restart();
+        assert_keys(&server, 0..refused + 1);
+    });
+}
+
+#[test]
+fn stopping_and_starting_on_a_full_disk_loses_nothing() {
+    on_tmpfs(|launch, tmpfs| {
+        let mut server = launch.start();
+        write_keys(&server, 0..100);
+        tmpfs.fill();
+        server.signal(crate::support::Signal::TERM);
+        server.wait_for_exit();
+        assert!(server.log().contains("No space left"), "the last snapshot cannot have fitted");
+
+        server.restart();
+        assert_keys(&server, 0..100);
+        tmpfs.make_room();
+        wait_for("writes to work again", || try_write(&server, 100).ok());
+        server.restart();
+        assert_keys(&server, 0..101);
+    });
+}
