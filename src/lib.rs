@@ -20,8 +20,13 @@
 //! Start at [`Cache`] and its [`Builder`]. [`AsyncCache`] is the same cache for async code, and
 //! [`Local`] one shard for code that runs on its owner.
 
-#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
-compile_error!("Rondel runs on 64-bit Linux only");
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64", target_endian = "little")))]
+compile_error!("Rondel runs on 64-bit little-endian Linux only");
+
+/// The examples of the manual run as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/library.md")]
+mod manual {}
 
 mod base;
 mod cache;
@@ -43,6 +48,7 @@ pub use base::clock::ManualClock;
 pub use cache::{AsyncCache, Builder, Cache, Keys, Local, Stats, Ttl, WorkerHandle};
 pub use cache::{BackedCache, BackingStore};
 pub use cache::{DiskStats, ExportLoss, ExportReport, ImportReport, Loss, LossKind, StorageStats};
+pub use engine::MmapStart;
 pub use error::{Error, Result};
 pub use shard::{Eviction, RemovalCause, Rotation};
 pub use storage::{Damage, DamageKind, Fsync, IoMode, Persistence, RecoveryReport, verify};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rondel::Cache;
 
 use crate::contenders::{Contender, key, peer, uniform_keys};
-use crate::race::{median, timed};
+use crate::timing::{median, timed};
 use crate::{VALUE, pin};
 
 const IDLE_SAMPLES: usize = 5;

@@ -7,6 +7,8 @@
 mod contenders;
 mod hops;
 mod race;
+#[path = "../common/timing.rs"]
+mod timing;
 #[path = "../common/zipf.rs"]
 mod zipf;
 
@@ -16,8 +18,9 @@ use std::thread;
 use std::time::Duration;
 
 use contenders::{Key, key, uniform_keys};
-use race::{Field, Target, timed};
+use race::{Field, Target};
 use rondel::Cache;
+use timing::timed;
 
 const ENTRIES: u64 = 2_000_000;
 const OPERATIONS: usize = 400_000;

@@ -1,9 +1,10 @@
 //! Timing contenders in alternation, and printing the result as a row of a Markdown table.
 
 use std::fs;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::contenders::{Contender, PEERS, fill, peer};
+use crate::timing::median;
 
 const ROUNDS: usize = 7;
 
@@ -23,17 +24,6 @@ fn owner_time() -> Duration {
         fs::read_to_string(task.join("schedstat")).ok()?.split(' ').next()?.parse::<u64>().ok()
     };
     Duration::from_nanos(owners.filter_map(nanos).sum())
-}
-
-pub fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
-
-pub fn timed(work: impl FnOnce()) -> Duration {
-    let start = Instant::now();
-    work();
-    start.elapsed()
 }
 
 fn rate_text(per_second: f64) -> String {

@@ -105,6 +105,14 @@ impl Clock {
 pub(crate) struct Skew(i64);
 
 impl Skew {
+    pub(crate) fn from_millis(millis: i64) -> Self {
+        Self(millis)
+    }
+
+    pub(crate) fn as_millis(self) -> i64 {
+        self.0
+    }
+
     /// `time` on the wall clock.
     pub(crate) fn onto_wall(self, time: Timestamp) -> Timestamp {
         time.shifted(self.0)

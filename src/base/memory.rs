@@ -1,5 +1,6 @@
 //! Off-heap arrays of atomics, touched only as they are used.
 
+use std::fs::File;
 use std::io;
 use std::ops::{Deref, Range};
 use std::ptr::NonNull;
@@ -29,12 +30,13 @@ unsafe impl Atomics for AtomicU64 {
     }
 }
 
-/// A zeroed array that stays mapped until it is dropped, so a late reader can never fault.
+/// An array that stays mapped until it is dropped, so a late reader can never fault.
 pub(crate) struct Region<T> {
     map: MmapRaw,
     /// The offset in `map` of the first element.
     start: usize,
     elements: NonNull<[T]>,
+    in_file: bool,
 }
 
 // SAFETY: the pointer is into the mapping that the region owns, and is only ever used as `&[T]`.
@@ -43,15 +45,20 @@ unsafe impl<T: Sync> Send for Region<T> {}
 unsafe impl<T: Sync> Sync for Region<T> {}
 
 impl<T: Atomics> Region<T> {
-    /// Reserves address space for `len` elements.
+    /// Reserves address space for `len` zeroed elements.
     pub(crate) fn anonymous(len: usize) -> io::Result<Self> {
         let bytes = len * size_of::<T>() + HUGE_PAGE_BYTES;
         let map = MmapRaw::from(MmapOptions::new().len(bytes).no_reserve_swap().map_anon()?);
         let address = map.as_ptr().addr();
         let start = address.next_multiple_of(HUGE_PAGE_BYTES) - address;
+        Self::over(map, start, len, false)
+    }
+
+    fn over(map: MmapRaw, start: usize, len: usize, in_file: bool) -> io::Result<Self> {
         let first = NonNull::new(map.as_mut_ptr().wrapping_add(start).cast())
             .ok_or(io::ErrorKind::OutOfMemory)?;
-        let region = Self { map, start, elements: NonNull::slice_from_raw_parts(first, len) };
+        let region =
+            Self { map, start, elements: NonNull::slice_from_raw_parts(first, len), in_file };
         region.use_huge_pages(0..len, 0);
         Ok(region)
     }
@@ -69,6 +76,7 @@ impl<T: Atomics> Region<T> {
     }
 
     /// Zeroes `span`, which must be page-aligned, and gives its pages back to the system.
+    /// In a file they keep their contents.
     pub(crate) fn release(&self, span: Range<usize>) {
         let elements = &self[span.clone()];
         let start = self.start + span.start * size_of::<T>();
@@ -77,10 +85,20 @@ impl<T: Atomics> Region<T> {
         let released = unsafe {
             self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, size_of_val(elements))
         };
-        if released.is_err() {
+        if released.is_err() && !self.in_file {
             // Locked memory cannot be given back, but callers still rely on the zeros.
             elements.iter().for_each(T::wipe);
         }
+    }
+}
+
+impl Region<AtomicU64> {
+    /// Maps `len` words of `file` from `offset`, which must be page-aligned. They start as what
+    /// the file holds, and the file must have space for them all.
+    pub(crate) fn in_file(file: &File, offset: usize, len: usize) -> io::Result<Self> {
+        let map =
+            MmapOptions::new().offset(offset as u64).len(len * size_of::<u64>()).map_raw(file)?;
+        Self::over(map, 0, len, true)
     }
 }
 
@@ -90,7 +108,8 @@ impl<T: Atomics> Deref for Region<T> {
     #[inline]
     fn deref(&self) -> &[T] {
         // SAFETY: the mapping holds these aligned elements and lives as long as
-        // `self`. They begin as zeros, which `Atomics` makes valid, and change only atomically.
+        // `self`. They begin as zeros, which `Atomics` makes valid, or as a file's words, which
+        // always are, and they change only atomically.
         unsafe { self.elements.as_ref() }
     }
 }

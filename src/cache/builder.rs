@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::hash::BuildHasher;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -57,6 +58,7 @@ pub struct Builder {
     stats: bool,
     route_reads: bool,
     pub(super) storage: StorageOptions,
+    pub(super) mmap_file: Option<PathBuf>,
 }
 
 impl Default for Builder {
@@ -81,6 +83,7 @@ impl Default for Builder {
             stats: true,
             route_reads: false,
             storage: StorageOptions::default(),
+            mmap_file: None,
         }
     }
 }
@@ -135,6 +138,9 @@ impl Builder {
 
     /// Whether each owner is pinned to its CPU. Default true. Where the system refuses, the owner
     /// runs unpinned and logs a warning.
+    ///
+    /// Under a CPU quota smaller than the affinity mask, owners are pinned only if
+    /// [`Builder::cpus`] is given: every container on the host would pick the same CPUs.
     pub fn pin_threads(mut self, pin: bool) -> Self {
         self.pin_threads = pin;
         self
@@ -277,6 +283,9 @@ impl Builder {
         let require = |holds: bool, message: &dyn Fn() -> String| {
             if holds { Ok(()) } else { Err(Error::Config(message())) }
         };
+        require(self.mmap_file.is_none() || self.storage.directory.is_none(), &|| {
+            "a mapped file cannot be combined with a data directory, since each could bring back values that the other has replaced; choose one".into()
+        })?;
         self.storage.check()?;
         let cpus = self.cpus.clone().unwrap_or_else(Placement::usable_cpus);
         require(!cpus.is_empty(), &|| "the list of CPUs is empty".into())?;
@@ -317,8 +326,9 @@ impl Builder {
                 upkeep.compaction_threshold
             )
         })?;
+        let pinned = self.pin_threads && (self.cpus.is_some() || Placement::owns_its_cpus());
         Ok(EngineConfig {
-            placement: Placement::new(shards, &cpus, self.pin_threads),
+            placement: Placement::new(shards, &cpus, pinned),
             shard_budget,
             entries_max: self.max_entries,
             limits: Limits {
@@ -334,6 +344,7 @@ impl Builder {
             counts_stats: self.stats,
             routes_reads: self.route_reads,
             storage: self.storage,
+            mmap_file: self.mmap_file,
         })
     }
 }

@@ -10,6 +10,7 @@ mod handle;
 mod keys;
 mod loader;
 mod local;
+mod mapped;
 mod persistence;
 mod stats;
 mod transfer;

@@ -1,11 +1,13 @@
 //! Starting and stopping the owner threads.
 
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use super::mapped::{self, Mapping};
 use super::opening::Opening;
 use super::owner::Owner;
 use super::placement::Placement;
@@ -35,10 +37,11 @@ pub(crate) struct EngineConfig {
     pub(crate) counts_stats: bool,
     pub(crate) routes_reads: bool,
     pub(crate) storage: StorageOptions,
+    pub(crate) mmap_file: Option<PathBuf>,
 }
 
 impl EngineConfig {
-    fn shard(&self, number: usize) -> ShardConfig {
+    pub(super) fn shard(&self, number: usize) -> ShardConfig {
         let shards = self.placement.cpus.len();
         let share = |total: usize| total / shards + usize::from(number < total % shards);
         ShardConfig {
@@ -59,6 +62,7 @@ pub(crate) struct Threads {
     /// Locked only to stop.
     handles: Mutex<Vec<JoinHandle<()>>>,
     keeper: Option<Pending<Result<()>>>,
+    mapping: Option<Arc<Mapping>>,
 }
 
 /// Stops the whole cache if its thread unwinds, since a cache with a shard missing is of no use.
@@ -73,15 +77,21 @@ impl Drop for PanicWatch {
     }
 }
 
-pub(crate) fn launch(config: EngineConfig) -> Result<(Arc<Engine>, Threads)> {
+pub(crate) fn launch(mut config: EngineConfig) -> Result<(Arc<Engine>, Threads)> {
     static SERIALS: AtomicU64 = AtomicU64::new(1);
-    let (mut shards, mut routes) = (Vec::new(), Vec::new());
-    for number in 0..config.placement.cpus.len() {
-        let shard =
-            Shard::new(config.shard(number)).map_err(Error::io("map the cache's memory"))?;
+    let (mut shards, mapping) = match config.mmap_file.take() {
+        Some(path) => mapped::open(&path, &mut config)
+            .map(|(shards, mapping)| (shards, Some(Arc::new(mapping))))?,
+        None => {
+            let shards =
+                (0..config.placement.cpus.len()).map(|number| Shard::new(config.shard(number)));
+            (shards.collect::<Result<_, _>>().map_err(Error::io("map the cache's memory"))?, None)
+        }
+    };
+    let mut routes = Vec::new();
+    for shard in &shards {
         let alarm = Alarm::with_descriptor().map_err(Error::io("create an eventfd"))?;
         routes.push(Route { view: shard.view().clone(), inbox: Arc::new(Inbox::new(alarm)) });
-        shards.push(shard);
     }
     let opening = Opening::recover(&config, &mut shards)?;
     let engine = Arc::new(Engine {
@@ -97,6 +107,7 @@ pub(crate) fn launch(config: EngineConfig) -> Result<(Arc<Engine>, Threads)> {
         counts_stats: config.counts_stats,
         filters_writes: config.hooks.admit.is_some(),
         placement: config.placement,
+        mmap_start: mapping.as_ref().map(|mapping| mapping.start),
         storage: opening.as_ref().map(|opening| opening.storage.clone()),
     });
     if config.routes_reads {
@@ -104,11 +115,12 @@ pub(crate) fn launch(config: EngineConfig) -> Result<(Arc<Engine>, Threads)> {
     }
     let started = opening.map(|opening| opening.start(&engine, &shards)).transpose()?;
     let (outfits, keeper) = started.unzip();
-    let mut threads = Threads { engine: engine.clone(), handles: Mutex::default(), keeper };
+    let mut threads =
+        Threads { engine: engine.clone(), handles: Mutex::default(), keeper, mapping };
     // Declared after the threads, so that on an error the keeper is not waited for before it is told.
     let mut outfits = outfits.into_iter().flatten();
     for (id, shard) in engine.shards().zip(shards) {
-        let (engine, outfit) = (engine.clone(), outfits.next());
+        let (engine, outfit, mapping) = (engine.clone(), outfits.next(), threads.mapping.clone());
         let run = move || {
             let cpu = engine.placement.take_place(id.index());
             ports::become_owner_thread(&engine);
@@ -116,6 +128,9 @@ pub(crate) fn launch(config: EngineConfig) -> Result<(Arc<Engine>, Threads)> {
             let _watch = PanicWatch(engine);
             owner.serve();
             owner.close_storage();
+            if let Some(mapping) = mapping {
+                mapping.seal(id.index(), &mut owner.store.shard);
+            }
         };
         let handle = thread::Builder::new().name(format!("rondel-{}", id.index())).spawn(run);
         let handles = threads.handles.get_mut().unwrap_or_else(PoisonError::into_inner);
@@ -133,6 +148,7 @@ impl Threads {
         // A panic is on record in the engine.
         handles.drain(..).for_each(|handle| drop(handle.join()));
         let saved = self.keeper.as_ref().and_then(Pending::wait).unwrap_or(Ok(()));
+        let saved = saved.and(self.mapping.as_deref().map_or(Ok(()), Mapping::close));
         ports::forget_stopped();
         if self.engine.has_failed() { Err(Error::OwnerFailed) } else { saved }
     }
@@ -142,7 +158,7 @@ impl Drop for Threads {
     fn drop(&mut self) {
         // On an owner thread, which cannot wait for itself, the owners finish by themselves.
         self.engine.stop(Detour::CLOSED);
-        if let Err(error @ Error::Storage { .. }) = self.stop() {
+        if let Err(error @ (Error::Storage { .. } | Error::Io { .. })) = self.stop() {
             tracing::error!("the last writes of a dropped cache are not durable: {error}");
         }
     }

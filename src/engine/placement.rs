@@ -46,9 +46,14 @@ impl Placement {
         cpus
     }
 
+    /// Whether the cgroup's quota covers every CPU of the affinity mask.
+    pub(crate) fn owns_its_cpus() -> bool {
+        parallelism() >= allowed_cpus().len()
+    }
+
     /// Deals `shards` owners onto `cpus` in turn.
     pub(crate) fn new(shards: usize, cpus: &[Cpu], pinned: bool) -> Self {
-        let may_spin = parallelism() >= allowed_cpus().len() && quota_is_unlimited();
+        let may_spin = Self::owns_its_cpus() && quota_is_unlimited();
         Self { cpus: cpus.iter().copied().cycle().take(shards).collect(), pinned, may_spin }
     }
 

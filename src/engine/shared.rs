@@ -112,6 +112,7 @@ pub(crate) struct Engine {
     /// Whether there is an admission filter.
     pub(super) filters_writes: bool,
     pub(crate) placement: Placement,
+    pub(crate) mmap_start: Option<super::MmapStart>,
     pub(crate) storage: Option<Arc<Storage>>,
 }
 

@@ -120,6 +120,12 @@ impl Blocks {
         self.list(queue).oldest.map(|block| block as usize)
     }
 
+    pub(super) fn oldest_first(&self, queue: Queue) -> impl Iterator<Item = usize> {
+        std::iter::successors(self.oldest(queue), |&block| {
+            self.blocks[block].newer.map(|newer| newer as usize)
+        })
+    }
+
     /// The closed block with the most dead room, if that is at least `words`.
     pub(super) fn emptiest(&self, words: usize) -> Option<usize> {
         let most = usize::from(self.garbage.least().0) * GARBAGE_STEP_WORDS;
@@ -201,6 +207,12 @@ impl Blocks {
     pub(super) fn open(&mut self, queue: Queue) -> usize {
         assert!(!self.taken.least(), "a block is always kept in reserve");
         let number = self.taken.first_least();
+        self.open_at(queue, number);
+        number
+    }
+
+    /// Gives `queue`, which must be closed, the free block `number`.
+    pub(super) fn open_at(&mut self, queue: Queue, number: usize) {
         self.taken.set(number, true);
         let list = &mut self.lists[usize::from(queue.0)];
         let link = Some(number as u32);
@@ -211,7 +223,6 @@ impl Blocks {
         }
         (list.newest, list.open) = (link, link);
         list.blocks += 1;
-        number
     }
 
     /// Takes a closed block with nothing alive out of its queue.

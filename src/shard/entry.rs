@@ -9,6 +9,8 @@
 //! link    | previous part: 32 | next piece: 32 |
 //! ```
 //!
+//! A mapped file holds entries in this form, so changing it needs a new version of that file.
+//!
 //! A large value is a chain of pieces, which may lie in any blocks. Each piece moves by itself
 //! when its block is recycled, so no step ever copies more than one block.
 
@@ -105,6 +107,22 @@ impl Header {
 
     pub(super) fn piece(len: usize) -> Self {
         Self((len as u64) << Self::VALUE_SHIFT | Self::LINKED | Self::PIECE)
+    }
+
+    /// Whether a shard could have written this header. It is for those that come from a file.
+    pub(super) fn is_sound(self) -> bool {
+        let (key_len, value_len) = (self.key_len(), self.value_len());
+        if self.is_piece() {
+            return self.0 & !Self::DEAD == Self::piece(value_len).0
+                && (1..=PIECE_BYTES).contains(&value_len);
+        }
+        let deadline = if self.is_timed() { Timestamp::EPOCH } else { Timestamp::NEVER };
+        self.0 & !Self::DEAD
+            == Self::identity(key_len, self.database(), self.era())
+                .with_value(value_len, deadline)
+                .0
+            && key_len <= KEY_BYTES_MAX
+            && value_len <= VALUE_BYTES_MAX
     }
 
     #[inline]

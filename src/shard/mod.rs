@@ -9,6 +9,8 @@ mod capture;
 mod entry;
 mod ghosts;
 mod hooks;
+#[cfg(not(loom))]
+mod image;
 mod index;
 #[cfg(test)]
 mod invariants;
@@ -24,9 +26,11 @@ mod tests;
 mod upkeep;
 mod view;
 
-pub(crate) use entry::{Entry, KEY_BYTES_MAX, Meta, VALUE_BYTES_MAX};
+pub(crate) use entry::{BLOCK_BYTES, Entry, KEY_BYTES_MAX, Meta, VALUE_BYTES_MAX};
 pub(crate) use hooks::Hooks;
 pub use hooks::{RemovalCause, Rotation};
+#[cfg(not(loom))]
+pub(crate) use image::{Manifest, SavedBlock};
 pub(crate) use index::HashCursor;
 pub(crate) use key::{Database, Key, KeyHash, KeyHasher};
 pub use policy::Eviction;

@@ -117,6 +117,14 @@ impl Policy {
         (self.eviction == Eviction::TwoGeneration).then(|| self.generation_queue(0))
     }
 
+    /// Every queue, in the order that their entries came.
+    pub(super) fn queues_oldest_first(&self) -> [Queue; Queue::COUNT] {
+        if self.eviction == Eviction::TwoGeneration {
+            return [2, 1, 0].map(|age| self.generation_queue(age));
+        }
+        [Queue(2), MAIN, PROBATION]
+    }
+
     /// Condemns the older generation. The previously condemned queue must be empty.
     pub(super) fn switch_generation(&mut self) {
         self.generation = self.generation % GENERATIONS + 1;

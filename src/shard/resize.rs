@@ -60,7 +60,7 @@ impl Budget {
         self.0
     }
 
-    pub(super) fn blocks_max(self) -> usize {
+    pub(crate) fn blocks_max(self) -> usize {
         self.0 / (BLOCK_BYTES + if cfg!(loom) { 0 } else { Blocks::BYTES_PER_BLOCK })
     }
 
@@ -155,6 +155,15 @@ impl Shard {
         if self.sizing.has_filled {
             self.policy.ghosts.resize(self.ghosts_for(buckets));
         }
+    }
+
+    /// Gives an empty shard an index of `buckets` at once, if the budget allows that many.
+    pub(super) fn start_with_buckets(&mut self, buckets: usize) -> Option<()> {
+        (Budget::BUCKETS_MIN..=self.config.budget.buckets_max()).contains(&buckets).then(|| {
+            self.view.index.begin_resize(buckets);
+            self.view.index.migrate(&[], HashCursor::END, || {});
+            self.apply_sizes();
+        })
     }
 
     fn plan_resize(&mut self, buckets: usize) {

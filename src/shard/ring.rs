@@ -73,8 +73,7 @@ impl Ring {
         if !self.blocks.fits(queue, words) {
             self.close(queue);
             let block = self.blocks.open(queue);
-            self.resident_blocks +=
-                usize::from(!std::mem::replace(&mut self.resident[block], true));
+            self.note_resident(block);
         }
         let position = self.blocks.claim(queue, words);
         let ahead = self.view.ring.as_ptr().wrapping_add(position.word() + WRITE_AHEAD_WORDS);
@@ -175,6 +174,27 @@ impl Ring {
             part = self.entry(position).link().next;
             self.kill_part(position);
         }
+    }
+
+    /// Enters a free block, whose words are already written, at the end of `queue`.
+    pub(super) fn adopt(
+        &mut self,
+        queue: Queue,
+        block: usize,
+        used: usize,
+        live: usize,
+        due: Timestamp,
+    ) {
+        self.blocks.open_at(queue, block);
+        self.blocks.claim(queue, used);
+        self.blocks.discount(block, used - live);
+        self.blocks.close(queue);
+        self.blocks.set_due(block, due);
+        self.note_resident(block);
+    }
+
+    fn note_resident(&mut self, block: usize) {
+        self.resident_blocks += usize::from(!std::mem::replace(&mut self.resident[block], true));
     }
 
     /// Closes the open block of `queue`, if any.

@@ -17,7 +17,7 @@ use super::upkeep::Compaction;
 use super::view::View;
 use crate::base::clock::Clock;
 use crate::base::memory::Region;
-use crate::base::sync::Arc;
+use crate::base::sync::{Arc, AtomicU64};
 use crate::base::time::Timestamp;
 use crate::base::words::WORD_BYTES;
 
@@ -96,9 +96,13 @@ pub(crate) struct Shard {
 
 impl Shard {
     pub(crate) fn new(config: ShardConfig) -> io::Result<Self> {
-        let budget = config.budget;
-        let ring = Region::anonymous(budget.blocks_max() * BLOCK_WORDS)?;
-        let index = Index::new(Budget::BUCKETS_MIN, budget.buckets_max())?;
+        let ring = Region::anonymous(config.budget.blocks_max() * BLOCK_WORDS)?;
+        Self::on_ring(config, ring)
+    }
+
+    /// An empty shard on `ring`, which has [`Budget::blocks_max`] blocks and may hold anything.
+    pub(crate) fn on_ring(config: ShardConfig, ring: Region<AtomicU64>) -> io::Result<Self> {
+        let index = Index::new(Budget::BUCKETS_MIN, config.budget.buckets_max())?;
         let view = Arc::new(View::new(ring, index));
         let policy = Policy::new(config.eviction);
         view.set_warming(policy.warming());

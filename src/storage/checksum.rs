@@ -2,6 +2,8 @@
 
 use std::hash::BuildHasher;
 
+pub(super) use crate::base::checksum::crc64;
+
 /// The checksum crate folds whole aligned blocks of this size with SIMD, and the rest by table.
 const BLOCK_BYTES: usize = 128;
 /// Copying pays for inputs in this range.
@@ -9,12 +11,6 @@ const WORTH_ALIGNING: std::ops::RangeInclusive<usize> = 40..=4 * BLOCK_BYTES;
 
 #[repr(align(128))]
 struct Aligned<const BYTES: usize>([u8; BYTES]);
-
-pub(super) fn crc64(bytes: &[u8]) -> u64 {
-    let mut digest = crc64fast::Digest::new();
-    digest.write(bytes);
-    digest.sum64()
-}
 
 /// The same as [`crc64`], and twice as fast on a typical record.
 #[inline]

@@ -20,6 +20,7 @@ mod inspection;
 mod inventory;
 mod loader;
 mod local;
+pub(crate) mod mapped;
 mod names;
 mod options;
 mod probe;
