@@ -1,5 +1,12 @@
 //! The options and calls of a cache with a data directory.
 
+#[cfg(test)]
+mod crashes;
+#[cfg(test)]
+mod slow_disk;
+#[cfg(test)]
+mod spoiled;
+
 use std::path::PathBuf;
 use std::time::Duration;
 

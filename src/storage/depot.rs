@@ -28,10 +28,10 @@ impl Depot {
         options: StorageOptions,
         opened: Generation,
     ) -> Result<Self> {
-        let (segments_named, file_bytes, health) = Default::default();
-        let depot = Self { directory, options, opened, health, segments_named, file_bytes };
-        depot.remove_before(Generation::default())?;
-        Ok(depot)
+        let ours = directory.listing()?.into_iter().filter(|file| Role::of(&file.name).is_some());
+        let file_bytes = AtomicU64::new(ours.map(|file| file.bytes).sum());
+        let (segments_named, health) = Default::default();
+        Ok(Self { directory, options, opened, health, segments_named, file_bytes })
     }
 
     pub(super) fn name_segment(&self, generation: Generation) -> SegmentName {
@@ -48,17 +48,14 @@ impl Depot {
         self.file_bytes.update(Relaxed, Relaxed, |total| total.saturating_add_signed(bytes));
     }
 
-    /// Removes the files that a durable snapshot of `generation` has replaced, and counts the rest.
-    pub(crate) fn remove_before(&self, generation: Generation) -> Result<()> {
-        let (before, mut kept) = (self.file_bytes(), 0);
+    /// Removes the files that a durable snapshot of `generation` has replaced.
+    pub(super) fn remove_before(&self, generation: Generation) -> Result<()> {
         for file in self.directory.listing()? {
-            match Role::of(&file.name).and_then(Role::generation) {
-                Some(of_file) if of_file < generation => self.directory.discard(&file.name)?,
-                Some(_) => kept += file.bytes,
-                None => {}
+            if Role::of(&file.name).and_then(Role::generation).is_some_and(|its| its < generation) {
+                self.directory.discard(&file.name)?;
+                self.add_file_bytes(-(file.bytes as i64));
             }
         }
-        self.add_file_bytes(kept as i64 - before as i64);
         Ok(())
     }
 }

@@ -28,6 +28,10 @@ mod record;
 mod recovery;
 mod report;
 mod scanner;
+#[cfg(test)]
+pub(crate) mod simulated;
+#[cfg(any(test, fuzzing))]
+pub mod slices;
 mod snapshot;
 mod writer;
 
@@ -35,6 +39,8 @@ pub(crate) use appender::Appender;
 pub(crate) use cdb1::{CDB1_BYTES_MAX, Cdb1Entry, Cdb1Reader, cdb1_header, cdb1_trailer};
 pub(crate) use crew::{Crew, Pending};
 pub(crate) use depot::{Depot, Outage};
+#[cfg(test)]
+pub(crate) use inspection::check;
 #[cfg(feature = "cli")]
 pub(crate) use inspection::survey;
 pub use inspection::verify;

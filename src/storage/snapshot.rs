@@ -38,6 +38,7 @@ pub(crate) fn write_snapshot(
 ) -> Result<()> {
     let name = generation.snapshot_file();
     let failed = depot.directory.failed("write", &name);
+    let mut length = 0;
     let fill = |file: &dyn File| {
         let (salt, mut entries) = (Salt::random(), 0);
         let (mut at, mut writing_back) = (SnapshotHeader::BYTES, 0);
@@ -51,11 +52,11 @@ pub(crate) fn write_snapshot(
             }
         }
         let header = SnapshotHeader { salt, taken, entries, length: at + SnapshotHeader::BYTES };
-        [at, 0]
-            .into_iter()
-            .try_for_each(|at| file.write_all_at(&|| header.encode(), at))
-            .map_err(&failed)
+        length = header.length;
+        let write_header = |at| file.write_all_at(&|| header.encode(), at);
+        write_header(at).and_then(|()| write_header(0)).map_err(&failed)
     };
     depot.directory.install(&name, fill)?;
+    depot.add_file_bytes(length as i64);
     depot.remove_before(generation)
 }

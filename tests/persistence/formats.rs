@@ -41,23 +41,3 @@ fn each_format_version_is_still_read() {
         );
     }
 }
-
-#[test]
-#[ignore]
-fn make_fixtures() {
-    for (name, builder) in
-        [("log-0001", log_only(fixture("log-0001"))), ("cdb-0002", builder(fixture("cdb-0002")))]
-    {
-        if !fixture(name).exists() {
-            let cache = builder.clock(clock()).build().unwrap();
-            cache.set("cleared", "x").unwrap();
-            cache.clear().unwrap();
-            cache
-                .set_many([("plain", "value"), ("empty", ""), ("removed", "x"), ("binary", "old")])
-                .unwrap();
-            cache.remove("removed").unwrap();
-            cache.set("binary", [0, 255, 13, 10]).unwrap();
-            cache.set_with_ttl("timed", "for an hour", Duration::from_secs(3600)).unwrap();
-        }
-    }
-}

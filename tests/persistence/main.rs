@@ -3,8 +3,13 @@
 mod damage;
 mod faults;
 mod formats;
+#[cfg(feature = "cli")]
+mod kills;
 mod resources;
 mod restart;
+#[cfg(feature = "cli")]
+#[path = "../support/mod.rs"]
+mod server;
 mod snapshots;
 mod support;
 mod transfer;

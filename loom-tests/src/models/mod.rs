@@ -1,5 +1,6 @@
 //! The models, and what they share.
 
+mod conveyor;
 mod lanes;
 mod lines;
 mod posts;

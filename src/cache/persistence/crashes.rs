@@ -1,0 +1,271 @@
+//! The whole cache on a simulated disk, crashed at every step.
+//!
+//! A seed picks the options, the operations and the faults. Each run is then crashed after every one
+//! of its steps, and now and then once more during or after recovery. `RONDEL_CRASHES` says how many
+//! crashes to check, and `RONDEL_SEED` where to start.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+
+use crate::storage::simulated::{Fault, Image, SimulatedDisk};
+use crate::{Builder, Cache, Error, Fsync, IoMode, Persistence};
+
+const KEYS: u8 = 8;
+const OPERATIONS: u32 = 50;
+const NEVER: usize = usize::MAX;
+
+type Version = u32;
+type Contents = BTreeMap<u8, Version>;
+
+pub(super) fn on(disk: &SimulatedDisk) -> Builder {
+    let builder = Cache::builder().max_bytes(2 << 20).shards(1).cpus([0]).pin_threads(false);
+    let mut builder = builder.io(IoMode::Portable).data_dir("simulated");
+    builder.storage.simulated = Some(Arc::new(disk.clone()));
+    builder
+}
+
+#[track_caller]
+pub(super) fn wait_until(mut condition: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !condition() {
+        assert!(began.elapsed() < Duration::from_secs(30), "the condition never came true");
+        std::thread::sleep(Duration::from_micros(200));
+    }
+}
+
+fn value(key: u8, version: Version) -> Vec<u8> {
+    let len = 5 + version as usize * 331 % 700;
+    [key].into_iter().chain(version.to_be_bytes()).cycle().take(len).collect()
+}
+
+fn contents(cache: &Cache) -> Contents {
+    let read = |key| {
+        let found = cache.get([key]).unwrap()?;
+        let version = Version::from_be_bytes(*found[1..].first_chunk().unwrap());
+        assert_eq!(found, value(key, version), "wrong bytes");
+        Some((key, version))
+    };
+    (0..KEYS).filter_map(read).collect()
+}
+
+/// What a key may hold after a crash at some of the disk's steps.
+#[derive(Clone, Debug)]
+struct Possibility {
+    key: u8,
+    version: Option<Version>,
+    from: usize,
+    until: usize,
+    /// Whether it is what the key holds in memory.
+    is_current: bool,
+}
+
+struct Run {
+    disk: SimulatedDisk,
+    possibilities: Vec<Possibility>,
+    /// Whether the disk has refused even to take a failed write back.
+    was_flaky: bool,
+    /// The keys whose last write failed, which may be missing until the next one.
+    in_doubt: [bool; KEYS as usize],
+}
+
+impl Run {
+    fn allow(&mut self, key: u8, version: Option<Version>, from: usize, until: usize) {
+        self.possibilities.push(Possibility { key, version, from, until, is_current: false });
+    }
+
+    fn current(&self) -> Contents {
+        let current = self.possibilities.iter().filter(|possible| possible.is_current);
+        current.filter_map(|possible| Some((possible.key, possible.version?))).collect()
+    }
+
+    fn become_current(&mut self, key: u8, version: Option<Version>, from: usize) {
+        self.possibilities
+            .iter_mut()
+            .filter(|old| old.key == key)
+            .for_each(|old| old.is_current = false);
+        self.possibilities.push(Possibility { key, version, from, until: NEVER, is_current: true });
+    }
+
+    /// From now on, a crash must leave `keys` as memory has them.
+    fn promise(&mut self, keys: &[u8]) {
+        let now = self.disk.now();
+        let old =
+            self.possibilities.iter_mut().filter(|old| !old.is_current && keys.contains(&old.key));
+        let old = old.filter(|old| old.version.is_some() || !self.in_doubt[usize::from(old.key)]);
+        old.for_each(|old| old.until = old.until.min(now));
+    }
+
+    /// Notes a call that began at step `from` and tried to make `writes`.
+    fn note(
+        &mut self,
+        cache: &Cache,
+        writes: &[(u8, Option<Version>)],
+        from: usize,
+        result: Result<(), Error>,
+    ) {
+        let (held, before) = (contents(cache), self.current());
+        for &(key, version) in writes {
+            let now_held = held.get(&key).copied();
+            if result.is_ok() || writes.len() > 1 && now_held == version {
+                self.become_current(key, version, from);
+                self.in_doubt[usize::from(key)] = false;
+                continue;
+            }
+            assert!(matches!(result, Err(Error::Storage { .. })), "{result:?}");
+            self.allow(key, version, from, if self.was_flaky { NEVER } else { self.disk.now() });
+            self.allow(key, None, from, NEVER);
+            self.in_doubt[usize::from(key)] = true;
+            if now_held != before.get(&key).copied() {
+                self.become_current(key, None, from);
+            }
+        }
+        assert_eq!(held, self.current());
+        if result.is_ok() && cache.engine.acknowledges_durably() {
+            self.promise(&writes.iter().map(|(key, _)| *key).collect::<Vec<_>>());
+        }
+    }
+
+    fn operate(&mut self, cache: &Cache, version: Version, random: &mut Rng) {
+        let (key, from, all) = (random.u8(..KEYS), self.disk.now(), Vec::from_iter(0..KEYS));
+        match random.u8(..24) {
+            0 => {
+                // A clear that fails on one shard may still have ended earlier runs' keys on all.
+                let cleared = cache.clear();
+                self.note(
+                    cache,
+                    &all.iter().map(|&key| (key, None)).collect::<Vec<_>>(),
+                    from,
+                    cleared,
+                );
+            }
+            1 | 2 if cache.snapshot().is_ok() => self.promise(&all),
+            3..6 if cache.sync().is_ok() => self.promise(&all),
+            6 => drop(cache.compact()),
+            7..10 => self.note(cache, &[(key, None)], from, cache.remove([key]).map(drop)),
+            10..13 => {
+                let keys = [key, (key + 1) % KEYS, (key + 2) % KEYS];
+                let written = cache.set_many(keys.map(|key| ([key], value(key, version))));
+                self.note(cache, &keys.map(|key| (key, Some(version))), from, written);
+            }
+            _ => self.note(
+                cache,
+                &[(key, Some(version))],
+                from,
+                cache.set([key], value(key, version)),
+            ),
+        }
+    }
+
+    fn check(&self, step: usize, found: &Contents) {
+        for key in 0..KEYS {
+            let possible = self.possibilities.iter().filter(|possible| possible.key == key);
+            let mut now =
+                possible.clone().filter(|possible| (possible.from..possible.until).contains(&step));
+            assert!(
+                now.any(|possible| possible.version == found.get(&key).copied()),
+                "after step {step}, key {key} is {:?}; it could be {:#?}",
+                found.get(&key),
+                possible.collect::<Vec<_>>()
+            );
+        }
+    }
+}
+
+fn open(disk: &SimulatedDisk, random: &mut Rng) -> Cache {
+    let modes = [Persistence::Snapshot, Persistence::Aof, Persistence::Both];
+    let builder = on(disk).persistence(modes[random.usize(..3)]).shards(random.usize(1..4));
+    let builder = builder
+        .fsync([Fsync::Always, Fsync::Always, Fsync::EverySec, Fsync::No][random.usize(..4)]);
+    // No crash and no fault may pass for damage.
+    builder.segment_bytes(4096).log_slack_bytes(4096).strict_recovery(true).build().unwrap()
+}
+
+fn run(seed: u64, random: &mut Rng) -> Run {
+    let disk = SimulatedDisk::new(Image::default(), seed).recording();
+    let mut run = Run {
+        disk: disk.clone(),
+        possibilities: Vec::new(),
+        was_flaky: false,
+        in_doubt: Default::default(),
+    };
+    let all = Vec::from_iter(0..KEYS);
+    all.iter().for_each(|&key| run.become_current(key, None, 0));
+    for versions in [0..OPERATIONS / 2, OPERATIONS / 2..OPERATIONS] {
+        let cache = open(&disk, random);
+        assert_eq!(contents(&cache), run.current());
+        let fault = [Fault::None, Fault::Full, Fault::OneSync, Fault::Flaky][random.usize(..4)];
+        let onset = random.u32(versions.clone());
+        for version in versions {
+            if version == onset {
+                disk.set_fault(fault);
+                run.was_flaky |= fault == Fault::Flaky;
+            } else if version == onset + 6 {
+                disk.set_fault(Fault::None);
+                wait_until(|| cache.sync().is_ok());
+                run.promise(&all);
+            }
+            run.operate(&cache, version, random);
+        }
+        disk.set_fault(Fault::None);
+        wait_until(|| cache.engine.storage_fault().is_none() && cache.sync().is_ok());
+        // Whatever a failed clear left is written again, so that memory and the files agree.
+        run.current()
+            .into_iter()
+            .for_each(|(key, version)| cache.set([key], value(key, version)).unwrap());
+        cache.close().unwrap();
+        run.promise(&all);
+    }
+    run
+}
+
+fn recover(image: Image, random: &mut Rng) -> (Contents, Vec<Image>, usize) {
+    let disk = SimulatedDisk::new(image, 0).recording();
+    let cache = open(&disk, random);
+    let (found, recovered_at) = (contents(&cache), disk.now());
+    cache.close().unwrap();
+    (found, disk.history(), recovered_at)
+}
+
+fn variable(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |number| number.parse().unwrap())
+}
+
+/// Returns how many crashes it checked.
+fn crash_everywhere(seed: u64) -> u64 {
+    let mut random = Rng::with_seed(seed);
+    let (run, mut crashes) = (run(seed, &mut random), 0);
+    for (step, image) in run.disk.history().into_iter().enumerate() {
+        // A kill leaves the page cache, so the power can go a second time.
+        let is_kill = random.u8(..4) == 0;
+        let image = if is_kill { image } else { image.after_power_loss(&mut random) };
+        let (found, recovery, recovered_at) = recover(image, &mut random);
+        run.check(step, &found);
+        crashes += 1;
+        if recovery.len() > 1 && (is_kill || random.u8(..8) == 0) {
+            let again = if random.bool() { recovered_at } else { random.usize(..recovery.len()) };
+            let (refound, ..) = recover(recovery[again].after_power_loss(&mut random), &mut random);
+            run.check(step, &refound);
+            assert!(
+                again < recovered_at || refound == found,
+                "step {step}: what was served is lost"
+            );
+            crashes += 1;
+        }
+    }
+    crashes
+}
+
+#[test]
+fn no_crash_or_fault_loses_a_durable_write_or_brings_back_an_old_one() {
+    let (wanted, mut crashes) = (variable("RONDEL_CRASHES", 3000), 0);
+    for seed in variable("RONDEL_SEED", 0).. {
+        let checked = std::panic::catch_unwind(|| crash_everywhere(seed));
+        crashes += checked.unwrap_or_else(|_| panic!("with RONDEL_SEED={seed}"));
+        if crashes >= wanted {
+            return println!("{crashes} crashes, up to seed {seed}");
+        }
+    }
+}
