@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::{Receiver, RecvTimeoutError, Select};
+use crossbeam::channel::{Receiver, Select};
 use futures_channel::oneshot;
 use futures_lite::future::block_on;
 
 use super::saving::{Order, Piece, pieces};
 use super::shared::{Engine, PostHold, ShardId};
 use super::storage::{Storage, WriteBan};
+use crate::base::clock::Skew;
 use crate::error::{Error, Result};
 use crate::storage::{Generation, Outage, Pending, Persistence, write_snapshot};
 
@@ -19,6 +20,8 @@ const RETRY_FIRST: Duration = Duration::from_millis(10);
 const RETRY_LAST: Duration = Duration::from_secs(5);
 /// An owner that stops just as it is sent an order never answers, so waits for one are this short.
 const PATIENCE: Duration = Duration::from_millis(50);
+/// How often the wall clock is looked at, and the smallest step of it that matters.
+const CLOCK_WATCH: Duration = Duration::from_secs(1);
 
 pub(super) enum Command {
     Snapshot(oneshot::Sender<Result<()>>),
@@ -48,6 +51,8 @@ pub(super) struct Keeper {
     pause: Duration,
     outage: Option<Outage>,
     ban: Option<WriteBan>,
+    /// How the wall clock stood when the deadlines in the files were written.
+    skew: Skew,
 }
 
 impl Keeper {
@@ -59,8 +64,8 @@ impl Keeper {
         untidy: bool,
     ) -> Self {
         let (last_tried, pause, outage, ban) = (Instant::now(), RETRY_FIRST, None, None);
-        let owed = untidy.then_some(last_tried);
-        Self { engine, storage, commands, writers, owed, last_tried, pause, outage, ban }
+        let (owed, skew) = (untidy.then_some(last_tried), engine.clock.skew());
+        Self { engine, storage, commands, writers, owed, last_tried, pause, outage, ban, skew }
     }
 
     fn persistence(&self) -> Persistence {
@@ -74,14 +79,24 @@ impl Keeper {
         due.filter(|_| !self.engine.is_stopping())
     }
 
+    /// Files hold deadlines on the wall clock. After a step of it, a restart would find entries
+    /// expired early, or expired ones alive again, so a snapshot writes them all anew.
+    fn watch_clock(&mut self) {
+        let (now, skew) = (self.engine.clock.now(), self.engine.clock.skew());
+        let [was, is] = [self.skew, skew].map(|skew| skew.onto_wall(now).as_millis());
+        if Duration::from_millis(was.abs_diff(is)) > CLOCK_WATCH {
+            tracing::info!("the wall clock has stepped, so a snapshot will renew the deadlines");
+            (self.skew, self.owed) = (skew, self.owed.or(Some(Instant::now())));
+        }
+    }
+
     /// Returns once every owner has closed, with an error if their last writes are not durable.
     pub(super) fn run(mut self) -> Result<()> {
         let mut farewells = Vec::new();
         while farewells.len() < self.engine.shard_count() {
-            let first = match self.due() {
-                Some(due) => self.commands.recv_deadline(due),
-                None => self.commands.recv().map_err(RecvTimeoutError::from),
-            };
+            let watch = Instant::now() + CLOCK_WATCH;
+            let first = self.commands.recv_deadline(self.due().map_or(watch, |due| due.min(watch)));
+            self.watch_clock();
             let (mut askers, mut overgrown) = (Vec::new(), false);
             for command in first.into_iter().chain(self.commands.try_iter()) {
                 match command {

@@ -40,6 +40,14 @@ fn assert_lifetime(server: &Server, key: &str, seconds: i64) {
     assert_about(server.redis().ttl(key).unwrap(), seconds);
 }
 
+fn wait_until_saved(server: &Server) {
+    wait_for("a snapshot", || {
+        let info: redis::InfoDict = redis::cmd("INFO").query(&mut server.redis()).unwrap();
+        let count = |name| info.get::<u64>(name).unwrap();
+        (count("rdb_saves") > 0 && count("rdb_changes_since_last_save") == 0).then_some(())
+    });
+}
+
 #[test]
 fn a_step_of_the_wall_clock_changes_no_lifetime() {
     for step in [24 * HOUR, -24 * HOUR] {
@@ -84,16 +92,28 @@ fn what_is_logged_after_a_step_survives_a_crash_with_its_lifetime() {
 }
 
 #[test]
+fn deadlines_that_were_saved_before_a_step_are_saved_again() {
+    for (step, mode) in [(24 * HOUR, "both"), (-24 * HOUR, "aof")] {
+        let mut server = with_own_clock(durable(&["--persistence", mode])).start();
+        let mut client = server.redis();
+        client.set_ex::<_, _, ()>("kept", "v", HOUR as u64).unwrap();
+        client.pset_ex::<_, _, ()>("gone", "v", 20).unwrap();
+        wait_for("an expiry", || (client.exists("gone") == Ok(false)).then_some(()));
+        step_clock(&server, step);
+        wait_until_saved(&server);
+        server.restart();
+        assert_lifetime(&server, "kept", HOUR);
+        assert_eq!(server.redis().exists("gone"), Ok(false));
+    }
+}
+
+#[test]
 fn snapshots_keep_their_interval_when_the_clock_steps_back() {
     let launch = durable(&["--persistence", "snapshot", "--snapshot-interval", "100ms"]);
     let mut server = with_own_clock(launch).start();
     step_clock(&server, -24 * HOUR);
     write_keys(&server, 0..10);
-    wait_for("a snapshot", || {
-        let info: redis::InfoDict = redis::cmd("INFO").query(&mut server.redis()).unwrap();
-        let count = |name| info.get::<u64>(name).unwrap();
-        (count("rdb_saves") > 0 && count("rdb_changes_since_last_save") == 0).then_some(())
-    });
+    wait_until_saved(&server);
     server.restart();
     assert_keys(&server, 0..10);
 }
