@@ -45,7 +45,7 @@ pub(super) struct SetArgs {
     /// The key
     #[arg(allow_negative_numbers = true)]
     key: OsString,
-    /// The value. Without it, or with `-`, standard input is read
+    /// The value. Outside the repl, `-` or none reads standard input
     #[arg(allow_negative_numbers = true)]
     value: Option<OsString>,
     /// Read the value from this file

@@ -55,7 +55,9 @@ fn execute(line: &[u8], store: &mut dyn Store, output: &mut Output) -> Result<Co
         }
         Err(error) => {
             let text = error.to_string();
-            let lines = text.lines().take_while(|line| !line.starts_with("Usage:"));
+            let lines = text
+                .lines()
+                .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
             let words: Vec<_> = lines.flat_map(str::split_whitespace).skip(1).collect();
             Err(Failure::usage(format!("{} (try `help`)", words.join(" "))))
         }
