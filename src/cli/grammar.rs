@@ -68,6 +68,19 @@ mod tests {
     use super::*;
 
     #[test]
+    fn the_manual_has_every_command_and_flag() {
+        let manual = include_str!("../../docs/cli.md");
+        for command in command().get_subcommands() {
+            let name = command.get_name();
+            assert!(manual.contains(&format!("`{name}")), "{name}");
+            let flags = command.get_arguments().filter_map(clap::Arg::get_long);
+            for flag in flags.filter(|_| !["serve", "config"].contains(&name)) {
+                assert!(manual.contains(&format!("--{flag}")), "{name} --{flag}");
+            }
+        }
+    }
+
+    #[test]
     fn every_command_has_examples_that_parse() {
         command().debug_assert();
         for name in command().get_subcommands().map(clap::Command::get_name) {

@@ -1,13 +1,14 @@
 //! Starting and stopping the server.
 
-use std::net::TcpListener;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::os::unix::net::UnixDatagram;
 
 use redis::Commands;
 
 use crate::config::DISTROX;
 use crate::run::assert_mentions;
-use crate::support::{Launch, PATIENCE, Server, Signal, rondel};
+use crate::support::{Launch, PATIENCE, Server, Signal, rondel, wait_for};
 
 #[test]
 fn both_signals_stop_it_with_status_zero() {
@@ -18,6 +19,40 @@ fn both_signals_stop_it_with_status_zero() {
         assert_eq!(server.wait_for_exit().code(), Some(0));
         assert_mentions(&server.log(), &["shutting down", "stopped"]);
     }
+}
+
+#[test]
+fn a_second_signal_does_not_wait_for_a_slow_client() {
+    let mut server = Server::start(&["--shutdown-timeout", "1h", "--client-timeout", "1h"]);
+    let mut slow = TcpStream::connect(server.http()).unwrap();
+    let head =
+        "PUT /v1/kv/k HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 9\r\n\r\n";
+    slow.write_all(head.as_bytes()).unwrap();
+    slow.read_exact(&mut [0; 12]).unwrap();
+    wait_for("the server to give up", || {
+        server.signal(Signal::TERM);
+        (!server.is_running()).then_some(())
+    });
+    assert_eq!(server.wait_for_exit().code(), Some(128 + Signal::TERM.as_raw()));
+}
+
+#[test]
+fn settings_reach_the_cache_and_the_server() {
+    let flags = "--memory=32mb --max-entries=10 --shards=1 --stats=no --max-connections=7 \
+        --data-dir=data --persistence=aof --fsync=no --io=portable --pin-threads=off";
+    let server = Launch::new(&[]).flags(flags.split(' ')).start();
+    let mut client = server.redis();
+    (0..100).for_each(|key| client.set(key, key).unwrap());
+    let stats =
+        crate::run::rondel(server.dir(), ["stats", "-s", &server.resp().to_string()]).json();
+    assert!((31 << 20..=32 << 20).contains(&stats["bytes_allowed"].as_u64().unwrap()));
+    assert!(stats["entries"].as_u64().unwrap() <= 10);
+    assert_eq!(stats["writes"], 0);
+    assert_eq!(stats["server"]["max_connections"], 7);
+    for (field, value) in [("persistence", "aof"), ("fsync", "no"), ("io", "portable")] {
+        assert_eq!(stats["storage"][field], value);
+    }
+    assert_eq!(server.summary_field("pinned"), "false");
 }
 
 #[test]
@@ -69,7 +104,7 @@ fn what_stops_it_from_starting_is_explained() {
     let taken = taken.local_addr().unwrap().to_string();
     for (flags, parts) in [
         (&["--resp", &taken][..], &[&taken, "in use"][..]),
-        (&["--http", "0.0.0.0:0"], &["--password-file", "--allow-remote-without-password"]),
+        (&["--mmap-file", "rings", "--data-dir", "data"], &["data directory"]),
         (&["--password-file", "empty"], &["is empty"]),
         (&["--memory", "512"], &["512 bytes", "256 KiB"]),
         (&["--tls-cert", "empty", "--tls-key", "empty"], &["empty"]),
@@ -106,7 +141,6 @@ fn the_service_manager_hears_of_readiness_and_of_shutdown() {
 
 #[test]
 fn it_outlives_the_reader_of_its_log() {
-    use std::io::{BufRead, BufReader};
     let dir = tempfile::tempdir().unwrap();
     let mut command = rondel(dir.path());
     command.args(["serve", "--http", "0", "--resp", "off"]).stderr(std::process::Stdio::piped());

@@ -125,3 +125,20 @@ fn stopping_and_starting_on_a_full_disk_loses_nothing() {
         assert_keys(&server, 0..101);
     });
 }
+
+#[test]
+fn a_mapped_file_takes_its_room_at_start_or_not_at_all() {
+    with_own_mounts(|| {
+        let launch = Launch::new(&["--mmap-file", "data/rings", "--memory", "8mb"]);
+        let tmpfs = Tmpfs::mount(&launch, "16m");
+        let log = launch.clone().flags(["--memory", "64mb"]).refusal();
+        assert!(log.contains("No space left"), "{log}");
+
+        let mut server = launch.start();
+        tmpfs.fill();
+        write_keys(&server, 0..500);
+        server.stop();
+        server.restart();
+        assert_keys(&server, 0..500);
+    });
+}

@@ -84,7 +84,16 @@ pub fn in_own_process(body: impl FnOnce()) {
 
 /// As [`in_own_process`], with a table of mounts that only that process and its children see.
 pub fn with_own_mounts(body: impl FnOnce()) {
-    let unshare = ["unshare", "--map-root-user", "--mount"];
+    with_namespace("--mount", body);
+}
+
+/// As [`in_own_process`], with a network that nothing else can reach.
+pub fn with_own_network(body: impl FnOnce()) {
+    with_namespace("--net", body);
+}
+
+fn with_namespace(kind: &str, body: impl FnOnce()) {
+    let unshare = ["unshare", "--map-root-user", kind];
     let probe = || Command::new(unshare[0]).args(&unshare[1..]).arg("true").output();
     if std::env::var_os(INNER).is_some() || probe().is_ok_and(|it| it.status.success()) {
         rerun(&unshare, body);

@@ -10,5 +10,6 @@ mod cpus;
 mod filesystems;
 mod harness;
 mod limits;
+mod network;
 mod seccomp;
 mod time;

@@ -37,6 +37,8 @@ declare_settings! {
         max_value_size: Size = "16MiB";
         /// Which entries go when the cache is full
         eviction: Eviction = "auto";
+        /// Keep the rings in this file, and start warm after a clean stop. Not with `data_dir`
+        mmap_file: Option<PathBuf> = "none";
         /// How often expired entries that nobody asks for are removed
         cleanup_interval: Span = "1s";
         /// How often the fragmentation of memory is checked
@@ -49,7 +51,7 @@ declare_settings! {
         shards: Auto<Count> = "auto";
         /// The usable CPUs, such as `0-3` or `0,1,0,1`. `auto` follows the affinity mask and the cgroup's quota
         cpus: Auto<CpuList> = "auto";
-        /// Pin each owner to its CPU
+        /// Pin each owner to its CPU. Under a quota that is below the affinity mask, only if `cpus` is given
         pin_threads: bool = "true";
         /// How sockets and files are driven. `auto` uses io_uring where the system allows it
         io: IoMode = "auto";

@@ -30,6 +30,7 @@ pub(super) fn cache(settings: &Settings) -> Builder {
         .max_key_size(settings.max_key_size.0)
         .max_value_size(settings.max_value_size.0)
         .eviction(settings.eviction)
+        .with_some(settings.mmap_file.clone(), Builder::mmap_file)
         .cleanup_interval(settings.cleanup_interval.0)
         .compaction_interval(settings.compaction_interval.0)
         .compaction_threshold(settings.compaction_threshold.0)

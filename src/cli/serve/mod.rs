@@ -26,9 +26,9 @@ pub(super) fn run(config: &Config) -> Result<()> {
     check_host(settings);
 
     let mut server = builders::server(settings)?.bind()?;
-    if let Some(dir) = &settings.data_dir {
+    if let Some(path) = settings.data_dir.as_ref().or(settings.mmap_file.as_ref()) {
         let (http, resp) = (listener(server.http_addr()), listener(server.resp_addr()));
-        tracing::info!(%http, %resp, "recovering {}", dir.display());
+        tracing::info!(%http, %resp, "recovering {}", path.display());
     }
     let cache = builders::cache(settings).build()?;
     server.serve(&cache)?;
@@ -83,11 +83,13 @@ fn log_summary(config: &Config, server: &Server, cache: &Cache) {
         eviction = %settings.eviction,
         shards = cache.shard_count(),
         cpus = %CpuList(engine.placement.cpus.iter().map(|cpu| cpu.0).collect()),
+        pinned = engine.placement.pinned,
         io = %server.driver(),
         persistence = %dir.map_or_else(|| "off".into(), |_| settings.persistence.to_string()),
         fsync = dir.map(|_| display(settings.fsync)),
         data_dir = dir.map(|dir| display(dir.display())),
         disk = settings.disk.map(display),
+        mmap_file = settings.mmap_file.as_ref().map(|file| display(file.display())),
         config = config.file.as_ref().map(|file| display(file.display())),
         "Rondel is ready"
     );
