@@ -279,7 +279,7 @@ impl Builder {
         wanted.max(bytes.div_ceil(SHARD_BYTES_MAX)).clamp(1, SHARDS_MAX)
     }
 
-    fn resolve(self) -> Result<EngineConfig> {
+    pub(crate) fn resolve(self) -> Result<EngineConfig> {
         let require = |holds: bool, message: &dyn Fn() -> String| {
             if holds { Ok(()) } else { Err(Error::Config(message())) }
         };

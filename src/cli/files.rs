@@ -7,7 +7,7 @@ use serde_json::{Value as Json, json};
 
 use super::data::parse_ttl;
 use super::failure::{Failure, Result, Status};
-use super::offline::{self, IfAbsent};
+use super::offline::{IfAbsent, Offline};
 use super::output::{Output, bytes_as_json, progress};
 use crate::{Damage, DamageKind, Error, ExportLoss, ExportReport, Loss};
 
@@ -96,10 +96,10 @@ pub(super) fn import(args: &TransferArgs, output: &mut Output) -> Result<()> {
     let bar = progress("checking", None);
     crate::cache::check_cdb1(&args.file)?;
     drop(bar);
-    let cache = offline::open(&args.data_dir, IfAbsent::Create, args.ttl)?;
+    let offline = Offline::open(&args.data_dir, IfAbsent::Create, args.ttl)?;
     let bar = progress("importing", None);
-    let report = cache.import_cdb1(&args.file)?;
-    cache.close()?;
+    let report = offline.cache.import_cdb1(&args.file)?;
+    offline.cache.close()?;
     drop(bar);
     let (imported, expired) = (report.imported, report.expired);
     let json = json!({ "imported": imported, "expired": expired });
@@ -117,11 +117,11 @@ fn report_export(report: &ExportReport, exported: u64, output: &mut Output) -> R
 
 pub(super) fn export(args: &ExportArgs, output: &mut Output) -> Result<()> {
     let TransferArgs { file, data_dir, format: Format::Cdb1, ttl } = &args.transfer;
-    let cache = offline::open(data_dir, IfAbsent::Refuse, *ttl)?;
+    let offline = Offline::open(data_dir, IfAbsent::Refuse, *ttl)?;
     let bar = progress("exporting", None);
     let loss = if args.lossy { ExportLoss::Allow } else { ExportLoss::Refuse };
-    let exported = cache.export_cdb1(file, loss);
-    cache.close()?;
+    let exported = offline.cache.export_cdb1(file, loss);
+    offline.cache.close()?;
     drop(bar);
     match exported {
         Ok(report) => report_export(&report, report.exported, output),

@@ -1,8 +1,12 @@
 //! Working on a data directory while no server does.
 
-use std::path::Path;
+use std::collections::HashSet;
+use std::fs::{File, Metadata};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rustix::process::geteuid;
 use serde_json::Value as Json;
 
 use super::failure::{Failure, Result};
@@ -19,34 +23,81 @@ pub(super) enum IfAbsent {
     Refuse,
 }
 
-/// Opens a cache that holds all of `directory`, whatever the budget and limits of its server.
-pub(super) fn open(directory: &Path, absent: IfAbsent, ttl: Option<Duration>) -> Result<Cache> {
-    if absent == IfAbsent::Refuse {
-        directory.read_dir().map_err(Failure::to(format!("open {}", directory.display())))?;
-    }
-    let _progress = progress("loading", None);
-    let builder = Builder::offline(directory)?;
-    Ok(ttl.into_iter().fold(builder, Builder::default_ttl).build()?)
+/// A cache that holds all of a directory, whatever the budget and limits of its server.
+pub(super) struct Offline {
+    pub(super) cache: Cache,
+    /// Dropped after the cache, which writes until it closes.
+    _loan: Loan,
 }
 
-impl Store for Cache {
+impl Offline {
+    pub(super) fn open(directory: &Path, absent: IfAbsent, ttl: Option<Duration>) -> Result<Self> {
+        if absent == IfAbsent::Refuse {
+            directory.read_dir().map_err(Failure::to(format!("open {}", directory.display())))?;
+        }
+        let (_progress, _loan) = (progress("loading", None), Loan::of(directory));
+        let builder = ttl.into_iter().fold(Builder::offline(directory)?, Builder::default_ttl);
+        Ok(Self { cache: builder.build()?, _loan })
+    }
+}
+
+/// Files are private to whoever makes them, so a command run with `sudo` would lock the server out
+/// of its own directory. Dropping this gives the new ones to the directory's owner.
+struct Loan {
+    directory: PathBuf,
+    older: HashSet<PathBuf>,
+}
+
+fn paths_in(directory: &Path) -> impl Iterator<Item = PathBuf> {
+    directory.read_dir().into_iter().flatten().flatten().map(|entry| entry.path())
+}
+
+impl Loan {
+    fn of(directory: &Path) -> Self {
+        Self { directory: directory.into(), older: paths_in(directory).collect() }
+    }
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        let lent = |owner: &Metadata| geteuid().is_root() && owner.uid() != 0;
+        let Some(owner) = self.directory.metadata().ok().filter(lent) else { return };
+        let give = |path: &Path| {
+            // The owner could have put a link here, to have root give away some other file.
+            let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+            let file = File::options().read(true).custom_flags(flags).open(path)?;
+            let found = file.metadata()?;
+            match found.is_dir() || found.nlink() == 1 {
+                true => fchown(&file, Some(owner.uid()), Some(owner.gid())),
+                false => Ok(()),
+            }
+        };
+        for path in paths_in(&self.directory).filter(|path| !self.older.contains(path)) {
+            if let Err(error) = give(&path) {
+                tracing::warn!("could not give {path:?} to the directory's owner: {error}");
+            }
+        }
+    }
+}
+
+impl Store for Offline {
     fn get(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(Cache::get(self, key)?)
+        Ok(self.cache.get(key)?)
     }
 
     fn set(&mut self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<()> {
         Ok(match ttl {
-            Some(ttl) => self.set_with_ttl(key, value, ttl),
-            None => Cache::set(self, key, value),
+            Some(ttl) => self.cache.set_with_ttl(key, value, ttl),
+            None => self.cache.set(key, value),
         }?)
     }
 
     fn remove(&mut self, key: &[u8]) -> Result<bool> {
-        Ok(Cache::remove(self, key)?)
+        Ok(self.cache.remove(key)?)
     }
 
     fn scan(&mut self, prefix: &[u8], visit: Visit<'_>) -> Result<()> {
-        for key in self.keys(prefix) {
+        for key in self.cache.keys(prefix) {
             if visit(&key?)?.is_break() {
                 break;
             }
@@ -55,22 +106,22 @@ impl Store for Cache {
     }
 
     fn stats(&mut self) -> Result<Json> {
-        Ok(cache_json(&Cache::stats(self)?, &self.shard_stats()?))
+        Ok(cache_json(&self.cache.stats()?, &self.cache.shard_stats()?))
     }
 
     fn compact(&mut self) -> Result<()> {
-        Ok(Cache::compact(self)?)
+        Ok(self.cache.compact()?)
     }
 
     fn snapshot(&mut self) -> Result<()> {
-        Ok(Cache::snapshot(self)?)
+        Ok(self.cache.snapshot()?)
     }
 
     fn commit(&mut self) -> Result<()> {
-        Ok(self.sync()?)
+        Ok(self.cache.sync()?)
     }
 
     fn close(self: Box<Self>) -> Result<()> {
-        Ok(Cache::close(&self)?)
+        Ok(self.cache.close()?)
     }
 }

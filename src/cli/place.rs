@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::client::{self, ServerArgs};
 use super::failure::Result;
-use super::offline::{self, IfAbsent};
+use super::offline::{IfAbsent, Offline};
 use super::store::Store;
 
 #[derive(clap::Args)]
@@ -23,7 +23,7 @@ impl Place {
         work: impl FnOnce(&mut dyn Store) -> Result<()>,
     ) -> Result<()> {
         let mut store = match &self.data_dir {
-            Some(directory) => Box::new(offline::open(directory, absent, None)?),
+            Some(directory) => Box::new(Offline::open(directory, absent, None)?),
             None => client::connect(self.server.endpoint()?)?,
         };
         let worked = work(&mut *store);

@@ -148,7 +148,7 @@ impl ServerBuilder {
         Server::start(listeners, settings, self.io)
     }
 
-    fn check(&self) -> Result<(), String> {
+    pub(crate) fn check(&self) -> Result<(), String> {
         let settings = &self.settings;
         let mut addrs = settings.http_addr.iter().chain(&settings.resp_addr).peekable();
         if addrs.peek().is_none() {

@@ -8,8 +8,8 @@ use std::sync::LazyLock;
 
 use rustix::process::{Resource, Rlimit, geteuid, setrlimit};
 
-use crate::harness::{assert_works, checked, durable, restricted};
-use crate::support::{BINARY, Launch, proc_status};
+use crate::harness::{assert_keys, assert_works, checked, durable, restricted, write_keys};
+use crate::support::{BINARY, Launch, proc_status, rondel};
 
 const NOBODY: u32 = 65534;
 
@@ -44,6 +44,20 @@ fn a_directory_of_another_user_is_a_clear_error() {
     fs::set_permissions(launch.dir().join("data"), Permissions::from_mode(0o555)).unwrap();
     let log = launch.refusal();
     assert!(log.contains("data") && log.contains("Permission denied"), "{log}");
+}
+
+#[test]
+fn an_offline_command_by_root_does_not_lock_the_server_out() {
+    let mut server = unprivileged(durable(&[])).start();
+    write_keys(&server, 0..10);
+    server.stop();
+    for command in [&["compact"][..], &["del", "0"]] {
+        assert!(
+            rondel(server.dir()).args(command).arg("--data-dir=data").status().unwrap().success()
+        );
+    }
+    server.restart();
+    assert_keys(&server, 1..10);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The server's settings. They are declared once, in [`settings`], and read from flags, `RONDEL_*`
 //! variables and a TOML file.
 
+pub(super) mod builders;
 mod declaration;
 mod distrox;
 mod file;

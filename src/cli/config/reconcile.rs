@@ -1,5 +1,7 @@
 //! Checking the settings against each other and against the machine.
 
+use super::builders::objection;
+use super::declaration::Declaration;
 use super::layers::Config;
 use super::settings::DECLARED;
 use crate::cli::failure::{Failure, Result};
@@ -26,7 +28,22 @@ impl Config {
         }
         SWITCHED_GROUPS.into_iter().for_each(|heading| self.warn_of_idle_settings(heading));
         self.fit_shards();
-        Ok(())
+        objection(&self.settings).map_or(Ok(()), |why| Err(self.blame(&why)))
+    }
+
+    /// Names the sources of the settings that, put back to their defaults, would end an objection,
+    /// or failing that change it. So the library alone knows what is in range.
+    fn blame(&self, why: &str) -> Failure {
+        let try_without = |setting: &Declaration| {
+            let (source, mut settings) = (self.sources.get(setting.key)?, self.settings.clone());
+            (setting.set)(&mut settings, setting.default).ok()?;
+            Some((source.to_string(), objection(&settings)))
+        };
+        let mut trials: Vec<_> = DECLARED.iter().filter_map(try_without).collect();
+        let is_curable = trials.iter().any(|(_, left)| left.is_none());
+        trials.retain(|(_, left)| left.as_ref().is_none_or(|left| !is_curable && left != why));
+        let sources: Vec<_> = trials.into_iter().map(|(source, _)| source).collect();
+        Failure::usage(format!("{}: {why}", sources.join(" and ")).trim_start_matches(": "))
     }
 
     fn warn_of_idle_settings(&mut self, heading: &str) {

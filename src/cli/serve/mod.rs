@@ -1,6 +1,5 @@
 //! `rondel serve`.
 
-mod builders;
 mod host;
 mod signals;
 
@@ -8,7 +7,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use super::config::{Config, CpuList, Settings};
+use super::config::{Config, CpuList, Settings, builders};
 use super::descriptors;
 use super::failure::{Failure, Result};
 use super::units::Size;

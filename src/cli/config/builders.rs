@@ -1,9 +1,10 @@
 //! From settings to the options of the cache and the server.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 
+use super::settings::Settings;
 use crate::cli::address::Address;
-use crate::cli::config::Settings;
+
 use crate::cli::failure::{Failure, Result};
 use crate::cli::password;
 use crate::server::{Server, ServerBuilder};
@@ -22,7 +23,7 @@ trait WithSome: Sized {
 impl WithSome for Builder {}
 impl WithSome for ServerBuilder {}
 
-pub(super) fn cache(settings: &Settings) -> Builder {
+pub(in crate::cli) fn cache(settings: &Settings) -> Builder {
     Cache::builder()
         .max_bytes(settings.memory.0)
         .with_some(settings.max_entries.map(|count| count.0), Builder::max_entries)
@@ -53,24 +54,28 @@ pub(super) fn cache(settings: &Settings) -> Builder {
         .stats(settings.stats)
 }
 
-pub(super) fn server(settings: &Settings) -> Result<ServerBuilder> {
-    let password = settings.password_file.as_deref().map(password::read).transpose()?;
-    let tls = settings.tls_cert.clone().zip(settings.tls_key.clone());
-    let resolve =
-        |address: &Option<_>| address.as_ref().map(|it| resolve(it, settings)).transpose();
-    Ok(Server::builder()
-        .with_some(resolve(&settings.http)?, ServerBuilder::http)
-        .with_some(resolve(&settings.resp)?, ServerBuilder::resp)
-        .with_some(password, ServerBuilder::password)
-        .allow_remote_without_password(settings.allow_remote_without_password)
-        .with_some(tls, |server, (certificate, key)| server.tls(certificate, key))
+fn server_limits(settings: &Settings) -> ServerBuilder {
+    Server::builder()
         .io(settings.io)
         .busy_poll(settings.busy_poll.0)
         .max_connections(settings.max_connections.0)
         .buffer_bytes(settings.buffer_memory.0)
         .client_timeout(settings.client_timeout.0)
         .shutdown_timeout(settings.shutdown_timeout.0)
-        .metrics(settings.metrics))
+        .metrics(settings.metrics)
+}
+
+pub(in crate::cli) fn server(settings: &Settings) -> Result<ServerBuilder> {
+    let password = settings.password_file.as_deref().map(password::read).transpose()?;
+    let tls = settings.tls_cert.clone().zip(settings.tls_key.clone());
+    let resolve =
+        |address: &Option<_>| address.as_ref().map(|it| resolve(it, settings)).transpose();
+    Ok(server_limits(settings)
+        .with_some(resolve(&settings.http)?, ServerBuilder::http)
+        .with_some(resolve(&settings.resp)?, ServerBuilder::resp)
+        .with_some(password, ServerBuilder::password)
+        .allow_remote_without_password(settings.allow_remote_without_password)
+        .with_some(tls, |server, (certificate, key)| server.tls(certificate, key)))
 }
 
 /// The server would refuse an unguarded address too, but cannot name the flags.
@@ -83,4 +88,13 @@ fn resolve(address: &Address, settings: &Settings) -> Result<SocketAddr> {
         )));
     }
     Ok(resolved)
+}
+
+/// What the cache or the server would say against `settings`. No file or socket is opened.
+pub(super) fn objection(settings: &Settings) -> Option<String> {
+    match cache(settings).resolve() {
+        Ok(_) => server_limits(settings).http((Ipv4Addr::LOCALHOST, 0).into()).check().err(),
+        Err(crate::Error::Config(why)) => Some(why),
+        Err(error) => Some(error.to_string()),
+    }
 }
