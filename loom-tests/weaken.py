@@ -33,6 +33,7 @@ SLEEP = "a_sleeper_hears_every_ring"
 RETIRE = "a_request_on_a_channel_that_is_being_retired_is_found"
 CLOSE = "closing_applies_every_post_that_was_accepted"
 HOLD = "no_post_returns_unapplied_while_the_owner_holds_them"
+DURABLE = "a_write_is_acknowledged_only_once_durable_and_its_buffer_is_then_free"
 MARK = "no_reader_gets_the_old_value_after_a_post_returns"
 NEW = "a_new_key_is_whole_or_absent"
 REUSE = "overwrites_that_reuse_the_block_never_tear_or_hide_a_value"
@@ -56,6 +57,9 @@ WEAKENINGS = [Weakening(*row) for row in [
     ("handoff/line.rs", "post", "self.owner.is_held()", HOLD),
     ("handoff/line.rs", "own_write", "!inbox.marks.is_marked_by(hash, self.id)", "a_writer_does_not_read_its_own_post_once_another_has_posted"),
     ("handoff/cursors.rs", "is_waiting", "self.holds_at_most(shared, later - 1)", "a_writer_does_not_read_its_own_post_once_a_request_has_replaced_it"),
+    ("handoff/conveyor.rs", "tell", "Release", DURABLE),
+    ("handoff/conveyor.rs", "progress", "Acquire", DURABLE),
+    ("handoff/conveyor.rs", "drain", "ring(&self.feeder);", "a_full_conveyor_wakes_its_feeder_and_a_finished_one_gives_everything"),
     ("handoff/marks.rs", "unmark", "Release", MARK),
     ("handoff/marks.rs", "is_marked", "Acquire", MARK),
     ("handoff/marks.rs", "try_mark", "covers(cell, hash)", "a_later_post_from_another_thread_never_overtakes"),

@@ -82,7 +82,7 @@ pub fn image(directory: impl AsRef<Path>) -> BTreeMap<PathBuf, Vec<u8>> {
 /// What a kill would leave of a directory in which nothing is being written.
 pub fn copy_of(original: impl AsRef<Path>) -> TempDir {
     let copy = directory();
-    for path in files(original, "") {
+    for path in files(original, "").into_iter().filter(|path| path.extension().unwrap() != "tmp") {
         fs::copy(&path, copy.path().join(path.file_name().unwrap())).unwrap();
     }
     copy

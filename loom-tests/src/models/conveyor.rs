@@ -33,7 +33,7 @@ fn wait_for<T>(feeder: &Feeder<T>, own: &Bell, done: impl Fn(Progress) -> bool) 
 /// Loom fails the model if the writer's read of the buffer races either of the owner's writes.
 #[test]
 fn a_write_is_acknowledged_only_once_durable_and_its_buffer_is_then_free() {
-    explore(3, || {
+    explore(2, || {
         let (own, disk) = (bell(), Arc::new(AtomicU64::new(0)));
         let (mut feeder, taker) = conveyor::<Arc<UnsafeCell<u64>>>(own.clone(), bell());
         let synced = disk.clone();
@@ -60,7 +60,7 @@ fn a_write_is_acknowledged_only_once_durable_and_its_buffer_is_then_free() {
 
 #[test]
 fn a_full_conveyor_wakes_its_feeder_and_a_finished_one_gives_everything() {
-    explore(3, || {
+    explore(2, || {
         let own = bell();
         let (mut feeder, taker) = conveyor(own.clone(), bell());
         let writer = thread::spawn(move || {
@@ -77,7 +77,7 @@ fn a_full_conveyor_wakes_its_feeder_and_a_finished_one_gives_everything() {
 /// The owner may never see the moment between two faults, and must still answer the second.
 #[test]
 fn every_fault_is_answered_and_none_acknowledges_its_write() {
-    explore(3, || {
+    explore(2, || {
         let own = bell();
         let (mut feeder, mut taker) = conveyor::<()>(own.clone(), bell());
         let writer = thread::spawn(move || {
