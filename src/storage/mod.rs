@@ -15,6 +15,8 @@ mod crew;
 mod depot;
 mod executor;
 mod files;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
 mod header;
 mod inspection;
 mod inventory;

@@ -176,7 +176,7 @@ fn fields_guard(place: u64, fields: u64) -> u64 {
 
 /// Both guards, for the fields, deadline and key in `described`.
 #[inline]
-fn guards(place: u64, fields: u64, described: &[u8]) -> u64 {
+pub(super) fn guards(place: u64, fields: u64, described: &[u8]) -> u64 {
     let (words, rest) = described.as_chunks();
     let state = words.iter().fold(place, |state, word| mix(state, u64::from_be_bytes(*word)));
     let last = rest.iter().fold(0, |word, &byte| word << 8 | u64::from(byte));

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use rondel::server::Server;
-use rondel::{Builder, Cache, IoMode};
+use rondel::{Builder, Cache, Fsync, IoMode};
 
 use crate::checker::check;
 use crate::clients::{Client, Http, OnOwner, Resp};
@@ -168,6 +168,26 @@ fn in_memory_while_compacting() {
 #[test]
 fn with_routed_reads_on_the_portable_driver() {
     assert_linearizable(builder().route_reads(true), IoMode::Portable, compact);
+}
+
+#[test]
+fn in_a_mapped_file() {
+    let folder = tempfile::tempdir().unwrap();
+    assert_linearizable(builder().mmap_file(folder.path().join("cache")), IoMode::Auto, compact);
+}
+
+fn snapshot_and_compact(cache: &Cache, keys: &[String]) {
+    cache.snapshot().unwrap();
+    compact(cache, keys);
+}
+
+#[test]
+fn with_a_log_while_taking_snapshots() {
+    for fsync in [Fsync::EverySec, Fsync::Always] {
+        let folder = tempfile::tempdir().unwrap();
+        let builder = builder().data_dir(folder.path()).fsync(fsync);
+        assert_linearizable(builder, IoMode::Auto, snapshot_and_compact);
+    }
 }
 
 #[test]
