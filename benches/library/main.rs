@@ -120,7 +120,9 @@ fn race_workers(field: &Field, name: &str, target: Target, prefetch: bool) {
 }
 
 fn roomy(builder: rondel::Builder, entries: u64, value: &[u8]) -> Field {
-    Field::new(builder, entries, entries as usize * 5 / 4, value)
+    let field = Field::new(builder, entries, entries as usize * 5 / 4, value);
+    field.age(entries, value);
+    field
 }
 
 fn main_rows() {

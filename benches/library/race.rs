@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
-use crate::contenders::{Contender, PEERS, fill, peer};
+use crate::contenders::{Contender, PEERS, fill, peer, uniform_keys};
 use crate::timing::median;
 
 const ROUNDS: usize = 7;
@@ -62,6 +62,15 @@ impl Field {
         fill(&field.rondel, entries, value);
         field.peers.iter().for_each(|(_, peer)| fill(&**peer, entries, value));
         field
+    }
+
+    /// Overwrites Rondel's entries at random until it recycles blocks, as it does once it has run
+    /// for a while. Before that a write is timed touching new memory, which the peers, who reuse
+    /// what they free, never are.
+    pub fn age(&self, entries: u64, value: &[u8]) {
+        for seed in 10..13 {
+            self.rondel.write_in_batches(&uniform_keys(entries, entries as usize, seed), value);
+        }
     }
 
     /// `work(contender, round)` does `operations` operations and says how long they took.
