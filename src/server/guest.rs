@@ -17,6 +17,8 @@ use crate::{Cache, IoMode};
 
 /// Letters that one turn takes at most.
 const LETTERS_PER_TURN: usize = 64;
+/// Between polls, the core is left to its other hardware thread.
+const PAUSES_PER_POLL: u32 = 16;
 
 /// The driver that a core has opened.
 pub(super) enum Opened {
@@ -102,8 +104,9 @@ impl<D: Driver> Guest<'_, D> {
             let must_stop = self.server.is_stopping();
             if worked {
                 self.busy_poll.note_work(now);
-            }
-            if worked || self.busy_poll.should_poll(now, self.connections.pipeline_depth()) {
+                self.driver.wait(Pause::None)?;
+            } else if self.busy_poll.should_poll(now, self.connections.pipeline_depth()) {
+                (0..PAUSES_PER_POLL).for_each(|_| std::hint::spin_loop());
                 self.driver.wait(Pause::None)?;
             } else if !self.owner.spin() {
                 self.rest()?;

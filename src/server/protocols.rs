@@ -5,6 +5,7 @@ use super::resp::RespSession;
 use super::session::{Context, Dismissal, Progress, Session};
 use super::traffic::Protocol;
 use crate::engine::{Batch, ShardId};
+use crate::shard::Database;
 
 #[allow(clippy::large_enum_variant, reason = "a box would add a cache miss to each request")]
 pub(super) enum AnySession {
@@ -49,6 +50,11 @@ impl AnySession {
             Self::Http(session) => session.advance(context, &mut workspaces.http, input, output),
             Self::Resp(session) => session.advance(context, &mut workspaces.resp, input, output),
         }
+    }
+
+    #[inline]
+    pub(super) fn guess_key<'a>(&self, input: &'a [u8]) -> Option<(Database, &'a [u8])> {
+        either!(self, session => session.guess_key(input))
     }
 
     pub(super) fn complete(&mut self, shard: ShardId, batch: Box<Batch>) {

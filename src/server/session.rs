@@ -12,6 +12,7 @@ use super::state::State;
 use super::traffic::Verdict;
 use crate::Cache;
 use crate::engine::{Batch, Owner, ShardId};
+use crate::shard::Database;
 
 /// A session starts no further request once its output is this long. It returns [`Next::Again`].
 pub(crate) const OUTPUT_BYTES_PER_TURN: usize = 256 << 10;
@@ -35,6 +36,10 @@ pub(crate) trait Session {
         input: &[u8],
         output: &mut Vec<u8>,
     ) -> Progress;
+
+    /// Guesses the key of the request that `input` starts with, so that its memory can be fetched
+    /// while other connections are read. A wrong guess costs only time.
+    fn guess_key<'a>(&self, input: &'a [u8]) -> Option<(Database, &'a [u8])>;
 
     /// Takes back a batch that bore the connection's token. A call to `advance` follows.
     fn complete(&mut self, shard: ShardId, batch: Box<Batch>);

@@ -20,11 +20,14 @@ use crate::server::session::{Context, Dismissal, Next, OUTPUT_BYTES_PER_TURN};
 use crate::server::state::State;
 use crate::server::tls::{Stream, Tls};
 use crate::server::traffic::{Protocol, Seat, Traffic};
+use crate::shard::KeyHash;
 
 /// Reading stops while this much input waits for the session, which slows the client down.
 const BACKLOG_BYTES_MAX: usize = 1 << 20;
 /// A client that is sending a request makes progress with each so many bytes.
 const PROGRESS_BYTES: usize = 4096;
+/// Longer input is parsed where it lies, and a pipeline looks ahead by itself.
+const LONE_REQUEST_BYTES_MAX: usize = 512;
 
 /// What the connections of one core share.
 pub(super) struct Commons {
@@ -38,6 +41,8 @@ pub(super) struct Commons {
     pub(super) stopping: bool,
     /// How many requests the last session that answered any answered at once.
     pub(super) depth: u32,
+    /// The keys whose buckets this turn has prefetched.
+    pub(super) guessed: Vec<KeyHash>,
 }
 
 impl Commons {
@@ -182,12 +187,25 @@ impl Connection {
                     self.abandon(Phase::Flushing);
                 }
             }
-        } else if self.input.is_empty() && self.has_room() {
+        } else if self.input.is_empty() && self.has_room() && !self.look_ahead(bytes, commons) {
             let consumed = self.advance(bytes, commons, owner);
             self.input.append(&bytes[consumed..], &mut commons.pool);
         } else {
             self.input.append(bytes, &mut commons.pool);
         }
+    }
+
+    /// A lone request would wait for two cache misses, in the index and in the ring. If `bytes`
+    /// seem to be one, this starts the first, and the request is put off until the turn's others
+    /// have done the same.
+    #[inline]
+    fn look_ahead(&self, bytes: &[u8], commons: &mut Commons) -> bool {
+        let guess = (bytes.len() <= LONE_REQUEST_BYTES_MAX).then(|| self.session.guess_key(bytes));
+        let Some((database, key)) = guess.flatten() else { return false };
+        let hash = commons.cache.engine.key(database, key).hash;
+        commons.cache.engine.prefetch_bucket(hash);
+        commons.guessed.push(hash);
+        true
     }
 
     /// Expects no more input: what has come is answered, and then the connection closes.

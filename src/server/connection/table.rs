@@ -87,6 +87,7 @@ impl Connections {
                 now,
                 stopping: false,
                 depth: 0,
+                guessed: Vec::new(),
             },
         }
     }
@@ -179,6 +180,8 @@ impl Connections {
         if self.ledger.due.is_empty() {
             return false;
         }
+        let engine = owner.engine();
+        self.commons.guessed.drain(..).for_each(|hash| engine.prefetch_entry(hash));
         let mut due = std::mem::replace(&mut self.ledger.due, std::mem::take(&mut self.working));
         for &slot in &due {
             if let Some(connection) = self.table.get_mut(slot.index())

@@ -14,10 +14,12 @@ use super::exchange::{Exchange, IGNORED_BODY_BYTES_MAX};
 use super::head::{Framing, HeadReader, Reuse};
 use super::reply::Manner;
 use super::status::{Fault, Status};
+use super::target::KEY_PATH;
 use crate::engine::{Batch, ShardId};
 use crate::server::helpers::Job;
 use crate::server::session::{Context, Dismissal, Next, OUTPUT_BYTES_PER_TURN, Progress, Session};
 use crate::server::traffic::Verdict;
+use crate::shard::Database;
 
 /// Exchanges that a core keeps for reuse.
 const SPARE_EXCHANGES_MAX: usize = 256;
@@ -92,6 +94,13 @@ impl Session for HttpSession {
             workspace.spare.push(exchange);
         }
         Progress { consumed, next }
+    }
+
+    #[inline]
+    fn guess_key<'a>(&self, input: &'a [u8]) -> Option<(Database, &'a [u8])> {
+        // GET and PUT are equally long.
+        let rest = input.get("GET ".len()..)?.strip_prefix(KEY_PATH.as_bytes())?;
+        Some((Database::FIRST, &rest[..memchr::memchr2(b' ', b'?', rest)?]))
     }
 
     fn complete(&mut self, shard: ShardId, batch: Box<Batch>) {

@@ -13,6 +13,7 @@ use super::wire::{Dialect, Writer};
 use crate::engine::{Batch, Refusal, ShardId};
 use crate::server::session::{Context, Dismissal, Next, Progress, Session};
 use crate::server::traffic::Verdict;
+use crate::shard::Database;
 
 /// Other connections get a turn once this much input is consumed.
 const INPUT_BYTES_PER_TURN: usize = 256 << 10;
@@ -54,6 +55,13 @@ impl Session for RespSession {
             self.conversation.pipeline.send(context.owner, context.token.bits());
         };
         Progress { consumed: input.len() - rest.len(), next }
+    }
+
+    #[inline]
+    fn guess_key<'a>(&self, input: &'a [u8]) -> Option<(Database, &'a [u8])> {
+        // The fifth line: after the count, the name's length, the name and the key's length.
+        let key = input.split(|&byte| byte == b'\n').nth(4)?.strip_suffix(b"\r")?;
+        Some((self.conversation.client.database, key))
     }
 
     fn complete(&mut self, shard: ShardId, batch: Box<Batch>) {
