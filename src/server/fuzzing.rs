@@ -85,7 +85,8 @@ fn drive(
 ) -> Vec<u8> {
     let (mut session, mut workspaces) = (AnySession::open(protocol, 1), Workspaces::default());
     let (token, answered) = (Token::from_bits(0), Default::default());
-    let mut context = Context { owner, server, cache, token, answered, closing: false };
+    let mut context =
+        Context { owner, server, cache, token, answered, closing: false, offloaded: false };
     let (mut sent, mut at) = (Vec::new(), 0);
     for end in ends(stream.len(), 4 * odd_piece(stream)) {
         loop {

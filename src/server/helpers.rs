@@ -1,10 +1,12 @@
 //! Threads for work that an owner must not do: calls that block, and long computations.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::task::Poll;
 use std::thread::JoinHandle;
 
 use crossbeam::channel::{Sender, unbounded};
+use crossbeam::queue::ArrayQueue;
 use futures_channel::oneshot;
 
 use crate::error::{Error, Result};
@@ -34,16 +36,26 @@ impl Queue {
     }
 }
 
-/// `None` ends the thread that takes it.
-type Work = Option<Box<dyn FnOnce() + Send>>;
+type Work = Box<dyn FnOnce() + Send>;
 
 /// The result of work on a helper thread, once there is one.
-pub(crate) struct Job<T>(oneshot::Receiver<T>);
+///
+/// Dropping it frees work that has not started, and whatever that holds, at once.
+pub(crate) struct Job<T> {
+    result: oneshot::Receiver<T>,
+    unstarted: Arc<ArrayQueue<Work>>,
+}
+
+impl<T> Drop for Job<T> {
+    fn drop(&mut self) {
+        self.unstarted.pop();
+    }
+}
 
 impl<T> Job<T> {
-    /// `Ready(None)` means that the work panicked, or that the server stopped before it ran.
+    /// `Ready(None)` means that the work panicked.
     pub(crate) fn poll(&mut self) -> Poll<Option<T>> {
-        match self.0.try_recv() {
+        match self.result.try_recv() {
             Ok(None) => Poll::Pending,
             ended => Poll::Ready(ended.ok().flatten()),
         }
@@ -52,7 +64,8 @@ impl<T> Job<T> {
 
 /// The queues have no bound of their own: a connection waits for its one job.
 pub(super) struct Helpers {
-    queues: Vec<Sender<Work>>,
+    /// `None` ends the thread that takes it.
+    queues: Vec<Sender<Option<Work>>>,
 }
 
 impl Helpers {
@@ -60,7 +73,7 @@ impl Helpers {
     pub(super) fn start() -> Result<(Self, Vec<JoinHandle<()>>)> {
         let (mut queues, mut threads) = (Vec::new(), Vec::new());
         for queue in Queue::ALL {
-            let (sender, receiver) = unbounded::<Work>();
+            let (sender, receiver) = unbounded::<Option<Work>>();
             queues.push(sender);
             for _ in 0..queue.threads() {
                 let receiver = receiver.clone();
@@ -88,18 +101,21 @@ impl Helpers {
         work: impl FnOnce() -> T + Send + 'static,
         notify: impl FnOnce() + Send + 'static,
     ) -> Job<T> {
-        let (result, job) = oneshot::channel();
+        let ((sender, result), unstarted) =
+            (oneshot::channel(), Arc::new(ArrayQueue::<Work>::new(1)));
+        let _ = unstarted.push(Box::new(move || drop(sender.send(work()))));
+        let job = Job { result, unstarted: unstarted.clone() };
         self.detach(queue, move || {
-            if !result.is_canceled() {
-                let _ = catch_unwind(AssertUnwindSafe(|| drop(result.send(work()))));
+            if let Some(work) = unstarted.pop() {
+                let _ = catch_unwind(AssertUnwindSafe(work));
                 notify();
             }
         });
-        Job(job)
+        job
     }
 
     pub(super) fn detach(&self, queue: Queue, work: impl FnOnce() + Send + 'static) {
-        // Once the threads have ended the work is dropped, and its job says so.
+        // The threads end only after the last connection has.
         let _ = self.queues[queue as usize].send(Some(Box::new(work)));
     }
 

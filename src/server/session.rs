@@ -113,6 +113,8 @@ pub(crate) struct Context<'a> {
     pub(super) answered: [u32; Verdict::ALL.len()],
     /// The server is stopping: the connection closes once its input is answered.
     pub(super) closing: bool,
+    /// Whether this call has started a job.
+    pub(super) offloaded: bool,
 }
 
 impl Context<'_> {
@@ -132,6 +134,7 @@ impl Context<'_> {
         let (cache, server) = (self.cache.clone(), self.server.clone());
         let (shard, token) = (self.owner.id(), self.token);
         let engine = cache.engine.clone();
+        self.offloaded = true;
         self.server.helpers.run(
             queue,
             move || work(&cache),

@@ -3,7 +3,7 @@
 use rondel::server::{Server, ServerBuilder};
 use rondel::{Builder, Cache, IoMode};
 
-use crate::client::{Http, Raw, noise};
+use crate::client::{Http, Raw, noise, put};
 use crate::support::wait_for;
 
 fn server() -> ServerBuilder {
@@ -86,4 +86,39 @@ fn clients_do_not_hang_when_the_cache_closes_or_fails() {
         wait_for("the server to notice", || (!server.is_serving()).then_some(()));
         assert_eq!(server.shutdown().is_err(), fails);
     }
+}
+
+#[test]
+fn writes_that_wait_for_another_core_count_as_buffers_after_their_clients_vanish() {
+    let mut server = server().buffer_bytes(0).bind().unwrap();
+    let cache = cache().max_bytes(64 << 20).max_value_size(2 << 20).build().unwrap();
+    server.serve(&cache).unwrap();
+    let key_of =
+        |shard| (0..).map(|it| format!("k{it}")).find(|it| cache.shard_of(it) == shard).unwrap();
+    // Connections go to the two cores in turn, and every second one to the first.
+    let all: Vec<_> = (0..80).map(|_| Raw::to(server.http_addr().unwrap())).collect();
+    let (mut ours, _others): (Vec<_>, Vec<_>) =
+        all.into_iter().enumerate().partition(|it| it.0 % 2 == 1);
+    let (mut witness, (release, released)) =
+        (ours.pop().unwrap().1, std::sync::mpsc::channel::<()>());
+    assert_eq!(witness.send(put(&key_of(0), b"")).reply().status, 201);
+    let blocker =
+        cache.spawn_worker(1, move |_| std::ops::ControlFlow::Break(released.recv())).unwrap();
+
+    let upload = put(&key_of(1), &noise(1, 2 << 20));
+    let refused = ours.into_iter().any(|(_, mut raw)| {
+        raw.send(&upload);
+        // Small requests are served throughout, and each gives the upload a turn.
+        (0..200).for_each(|_| assert_eq!(witness.send(put(&key_of(0), b"")).reply().status, 201));
+        raw.socket().set_nonblocking(true).unwrap();
+        socket2::SockRef::from(raw.socket()).set_linger(Some(Default::default())).unwrap();
+        raw.socket().peek(&mut [0]).is_ok() && raw.reply().status == 503
+    });
+    drop(release);
+    blocker.join().unwrap().unwrap_err();
+    assert!(refused, "78 MiB were accepted against a bound of 22 MiB");
+    let http = Http::at(server.http_addr().unwrap());
+    wait_for("the batches to return", || {
+        (http.metric("rondel_buffer_bytes") < 65536.0).then_some(())
+    });
 }

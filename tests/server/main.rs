@@ -6,6 +6,7 @@
 mod support;
 
 mod access;
+mod allocations;
 mod client;
 mod compression;
 mod conditions;

@@ -19,7 +19,7 @@ const HEADROOM_BYTES: usize = 256 << 10;
 
 pub(super) struct Budget {
     bound_bytes: usize,
-    share_bytes: usize,
+    pub(super) share_bytes: usize,
     /// When the other cores were last told that the buffers are full.
     alerted: Option<Instant>,
 }

@@ -76,6 +76,9 @@ pub(super) struct Connection {
     next: Next,
     /// Something has come for the session since it last ran.
     has_news: bool,
+    has_job: bool,
+    /// What the session held when it began to wait for a batch. Closing does not free that.
+    pub(super) lent_bytes: usize,
     reading: bool,
     peer_ended: bool,
     /// Bytes received since the client last made progress.
@@ -113,6 +116,8 @@ impl Connection {
             sending: 0,
             next: Next::Read,
             has_news: false,
+            has_job: false,
+            lent_bytes: 0,
             reading: true,
             peer_ended: false,
             trickle: 0,
@@ -132,7 +137,7 @@ impl Connection {
         self.input.held_bytes()
             + self.outbox.held_bytes()
             + self.sending
-            + self.session.held_bytes()
+            + self.session.held_bytes().max(self.lent_bytes)
     }
 
     #[inline]
@@ -224,6 +229,7 @@ impl Connection {
     }
 
     pub(super) fn complete(&mut self, shard: ShardId, batch: Box<Batch>) {
+        self.lent_bytes = 0;
         if self.phase == Phase::Open {
             self.session.complete(shard, batch);
             self.has_news = true;
@@ -231,7 +237,7 @@ impl Connection {
     }
 
     pub(super) fn resume(&mut self) {
-        self.has_news = true;
+        (self.has_news, self.has_job) = (true, false);
     }
 
     /// Runs the session on `input`, and returns how much of it is done with.
@@ -244,10 +250,14 @@ impl Connection {
             token: self.token,
             answered: Default::default(),
             closing: commons.stopping,
+            offloaded: false,
         };
         let progress = self.outbox.write(&mut commons.pool, |output| {
             self.session.advance(&mut context, &mut commons.workspaces, input, output)
         });
+        self.has_job |= context.offloaded;
+        let awaits_batch = progress.next == Next::Wait && !self.has_job;
+        self.lent_bytes = if awaits_batch { self.session.held_bytes() } else { 0 };
         let answered = context.answered;
         let total = answered.iter().sum();
         if total > 0 {

@@ -1,6 +1,7 @@
 //! The connections of one core: whose turn it is, how much they hold, and who has stalled.
 
 use std::cmp::Reverse;
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -33,6 +34,8 @@ struct Ledger {
     /// Those that may be waiting for their client. An idle server has none, and so no timer.
     watched: Vec<Token>,
     held_bytes: usize,
+    /// The part of it in batches whose connections have gone, by their tokens.
+    orphans: HashMap<u64, usize>,
 }
 
 impl Ledger {
@@ -142,7 +145,11 @@ impl Connections {
             Event::Closed => {
                 let open = &commons.traffic(connection.protocol).open;
                 open.set(open.get() - 1);
-                self.ledger.held_bytes -= self.table.remove(slot.index()).charged;
+                let Connection { token, charged, lent_bytes, .. } = self.table.remove(slot.index());
+                self.ledger.held_bytes -= charged - lent_bytes;
+                if lent_bytes > 0 {
+                    self.ledger.orphans.insert(token.bits(), lent_bytes);
+                }
                 return;
             }
         }
@@ -158,6 +165,8 @@ impl Connections {
             connection.complete(shard, batch);
             self.ledger.update(connection, true);
             self.keep_within_budget(Some(token.slot));
+        } else if let Some(bytes) = self.ledger.orphans.remove(&token.bits()) {
+            self.ledger.held_bytes -= bytes;
         }
     }
 
@@ -222,7 +231,7 @@ impl Connections {
 
     /// Closes the large connections that have stalled, and more until `excess` bytes are free:
     /// small stalled ones, then the one that has just `grown` if it is large, so that transfers
-    /// under way can finish, and then the largest.
+    /// under way can finish, and then the largest. One whose memory is mostly in batches stays.
     #[cold]
     fn shed(&mut self, excess: usize, grown: Option<Slot>) {
         let is_stalled = |connection: &Connection| connection.stalled_sweeps >= SUSPECT_SWEEPS;
@@ -231,17 +240,29 @@ impl Connections {
                 Some(connection.token.slot) == grown && connection.charged > SMALL_BYTES;
             Reverse((is_stalled(connection), is_newcomer, connection.charged))
         };
+        let lent = self.table.iter().map(|(_, connection)| connection.lent_bytes);
+        let lent_bytes: usize = lent.chain(self.ledger.orphans.values().copied()).sum();
         let mut holders: Vec<_> = (self.table.iter_mut().map(|(_, connection)| connection))
             .filter(|connection| match connection.phase {
-                Phase::Open | Phase::Flushing => connection.charged > 0,
+                Phase::Open | Phase::Flushing => {
+                    connection.charged > connection.lent_bytes + connection.lent_bytes / 2
+                }
                 Phase::Lingering | Phase::Failed | Phase::Closed => false,
             })
             .collect();
         holders.sort_unstable_by_key(|connection| rank(connection));
         let target_bytes = self.ledger.held_bytes.saturating_sub(excess);
         for connection in holders {
-            let is_hog = is_stalled(connection) && connection.charged > SMALL_BYTES;
-            if self.ledger.held_bytes <= target_bytes && !is_hog {
+            let (held_bytes, is_large) = (self.ledger.held_bytes, connection.charged > SMALL_BYTES);
+            let must_go = match (is_stalled(connection), is_large) {
+                (true, true) => true,
+                // They do not pay for batches that wait for a slow disk or a busy core.
+                (false, false) => {
+                    held_bytes > target_bytes.max(lent_bytes + self.budget.share_bytes)
+                }
+                _ => held_bytes > target_bytes,
+            };
+            if !must_go {
                 break;
             }
             connection.dismiss(Dismissal::OutOfBuffers, &mut self.commons);
