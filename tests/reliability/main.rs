@@ -8,3 +8,4 @@ mod checker;
 mod clients;
 mod history;
 mod linearizability;
+mod transactions;
