@@ -199,3 +199,21 @@ impl Owner {
         self.settle();
     }
 }
+
+#[test]
+fn a_batch_that_outlives_its_guest_does_not_keep_the_owner_awake() {
+    let cache = crate::Cache::builder().max_bytes(8 << 20).shards(2).build().unwrap();
+    let [home, other] = [0, 1].map(|shard| cache.engine.shard(shard).unwrap());
+    let (left, has_left) = std::sync::mpsc::channel();
+    let guest = move |owner: &mut Owner| {
+        owner.submit(other, Box::default());
+        left.send(()).unwrap();
+    };
+    cache.engine.send_task(home, |owner| assert!(owner.host(guest))).unwrap();
+    has_left.recv().unwrap();
+    let is_clear = |owner: &mut Owner| owner.lane_depth() == 0 && owner.completed.is_empty();
+    let start = Instant::now();
+    while !cache.block_on(cache.engine.ask(home, is_clear)).unwrap() {
+        assert!(start.elapsed() < Duration::from_secs(30), "the batch is still there");
+    }
+}
