@@ -144,6 +144,12 @@ impl Owner {
         self.store.shard.prefetch_for_write(hash);
     }
 
+    /// Starts loading what a write of `hash` looks at next, once that has arrived.
+    #[inline(always)]
+    pub(crate) fn prefetch_key(&self, hash: KeyHash) {
+        self.store.shard.view().prefetch_key(hash);
+    }
+
     /// Runs a request for this owner's shard at once, appending what it returns to `out`.
     ///
     /// `None` means that it would have to wait, and has done nothing: it must go in a batch.

@@ -11,8 +11,8 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use crate::engine::{Batch, Outcome, Owner, Refusal, Reply, Request, ShardId};
-use crate::shard::{Key, Meta};
+use crate::engine::{Action, Batch, Outcome, Owner, Refusal, Reply, Request, ShardId};
+use crate::shard::{Key, Meta, Read};
 
 /// A round ends once this many replies are held back.
 const ROUND_REQUESTS: usize = 2048;
@@ -52,6 +52,16 @@ struct Leg {
     batch: Option<Box<Batch>>,
     /// How many of its replies were given out.
     taken: usize,
+}
+
+/// Looks at a key of another shard without a hop, if that is possible.
+fn inspect(owner: &Owner, key: Key<'_>) -> Option<Outcome> {
+    let found = match owner.engine().inspect(key) {
+        Read::Hit(meta) => Some(meta),
+        Read::Miss | Read::Expired => None,
+        Read::Raced => return None,
+    };
+    Some(Outcome { found, ..Outcome::default() })
 }
 
 /// `T` is a tag that comes back with each reply, to say how it is to be written.
@@ -137,6 +147,21 @@ impl<T> Pipeline<T> {
         owner.try_get(key, self.output(out), frame)
     }
 
+    /// [`Owner::try_execute`] for a request that returns no bytes. Its reply is for
+    /// [`Pipeline::output`]. On `None`, push it instead.
+    #[inline(always)]
+    pub(crate) fn try_execute(
+        &mut self,
+        owner: &mut Owner,
+        request: &Request<'_>,
+    ) -> Option<Result<Outcome, Refusal>> {
+        let shard = owner.engine().shard_of(request.key.hash);
+        if shard != owner.id() || !self.may_overtake(shard) {
+            return None;
+        }
+        owner.try_execute(request, &mut self.returned)
+    }
+
     /// Adds a request for its key's shard. If it ran and nothing goes before it, the reply is
     /// returned, to be written straight to the connection's output.
     #[inline(always)]
@@ -164,10 +189,13 @@ impl<T> Pipeline<T> {
             self.returned.clear();
         }
         let start = self.returned.len();
-        if shard == owner.id()
-            && self.may_overtake(shard)
-            && let Some(result) = owner.try_execute(request, &mut self.returned)
-        {
+        let result = match request.action {
+            _ if !self.may_overtake(shard) => None,
+            _ if shard == owner.id() => owner.try_execute(request, &mut self.returned),
+            Action::Inspect { touch: false } => inspect(owner, request.key).map(Ok),
+            _ => None,
+        };
+        if let Some(result) = result {
             if self.slots.is_empty() {
                 return Some((tag, Reply { result, bytes: &self.returned }));
             }

@@ -82,6 +82,15 @@ impl View {
         }
     }
 
+    /// Like [`View::prefetch_entry`], for a write, which needs only the header and the key.
+    #[inline(always)]
+    pub(crate) fn prefetch_key(&self, hash: KeyHash) {
+        if let Some((_, _, position)) = self.index.first(hash) {
+            self.prefetch_key_at(position);
+            prefetch(self.ring.as_ptr().wrapping_add(position.word() + 3));
+        }
+    }
+
     #[inline(always)]
     pub(super) fn prefetch_key_at(&self, position: Position) {
         prefetch(self.ring.as_ptr().wrapping_add(position.word()));

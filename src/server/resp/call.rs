@@ -7,7 +7,7 @@ use super::shape::{Shape, Tag};
 use super::table::Command;
 use super::wire::{self, LINE_END, OK, Writer};
 use crate::Cache;
-use crate::engine::{Action, Engine, Request, ShardId, parse_integer};
+use crate::engine::{Action, Condition, Engine, Expiry, Request, ShardId, parse_integer};
 use crate::server::helpers::Queue;
 use crate::server::session::Context;
 use crate::server::traffic::Verdict;
@@ -86,6 +86,7 @@ impl<'a, 'c> Call<'a, 'c> {
         self.conversation.writer(self.out)
     }
 
+    #[inline(always)]
     pub(super) fn ok(&mut self) -> Handled {
         self.reply().raw(OK);
         Ok(())
@@ -151,6 +152,19 @@ impl<'a, 'c> Call<'a, 'c> {
             Some(None) => _ = self.reply().null(),
             None => self.send_keyed(&Request::new(Action::Get, key), Shape::Value, last),
         }
+    }
+
+    /// Makes the command a write of `value` whatever its key holds, which is most writes.
+    #[inline(always)]
+    pub(super) fn store(&mut self, expiry: Expiry, value: &[u8]) -> Handled {
+        let action = Action::set(expiry, Condition::Always);
+        let request = Request::new(action, self.key()).with_value(value);
+        match self.conversation.pipeline.try_execute(self.context.owner, &request) {
+            Some(Ok(_)) => return self.ok(),
+            Some(Err(refusal)) => return Err(Fault::refused(self.engine(), refusal)),
+            None => self.send_keyed(&request, Shape::Stored, true),
+        }
+        Ok(())
     }
 
     /// Whether this is the command's first call, and not one that goes on after a pause.

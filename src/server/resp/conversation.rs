@@ -20,15 +20,23 @@ use crate::shard::{Database, Key};
 /// About how many keys `KEYS` looks at before other clients get a turn.
 const KEYS_PER_STEP: u32 = 1024;
 
-/// The settings that `RESET` restores.
+/// All that is left of a connection while it is idle.
 #[derive(Default)]
 pub(crate) struct Client {
+    pub(super) id: u64,
+    pub(super) unauthenticated_commands: u32,
     pub(super) database: Database,
     pub(super) dialect: Dialect,
     pub(super) name: Option<Box<[u8]>>,
     /// Whether it has given the password. It need not if there is none.
     pub(super) authenticated: bool,
-    pub(super) transaction: Option<Transaction>,
+    pub(super) transaction: Option<Box<Transaction>>,
+}
+
+impl Client {
+    pub(super) fn held_bytes(&self) -> usize {
+        self.transaction.as_deref().map_or(0, Transaction::held_bytes)
+    }
 }
 
 /// Work for a helper thread, which gives the whole reply.
@@ -36,7 +44,6 @@ pub(super) type Errand = Box<dyn FnOnce(&Cache) -> Handled<Vec<u8>> + Send>;
 
 #[derive(Default)]
 pub(super) struct Conversation {
-    pub(super) id: u64,
     pub(super) client: Client,
     pub(super) pipeline: Pipeline<Tag>,
     pub(super) replies: Replies,
@@ -47,16 +54,11 @@ pub(super) struct Conversation {
     pub(super) search: Option<Vec<u8>>,
     /// The argument at which the present command goes on, or zero if it has not begun.
     pub(super) resume_at: usize,
-    pub(super) unauthenticated_commands: u32,
     /// No further command runs.
     pub(super) ended: bool,
 }
 
 impl Conversation {
-    pub(super) fn new(id: u64) -> Self {
-        Self { id, ..Self::default() }
-    }
-
     #[inline(always)]
     pub(super) fn is_trusted(&self, context: &Context<'_>) -> bool {
         self.client.authenticated || context.server.settings.password.is_none()
@@ -148,7 +150,6 @@ impl Conversation {
     }
 
     pub(super) fn held_bytes(&self) -> usize {
-        let queued = self.client.transaction.as_ref().map_or(0, Transaction::held_bytes);
-        queued + self.pipeline.held_bytes() + self.replies.listing.held_bytes()
+        self.pipeline.held_bytes() + self.replies.listing.held_bytes()
     }
 }

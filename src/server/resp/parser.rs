@@ -256,9 +256,10 @@ impl Parser {
         }
     }
 
-    /// Whether the stream is in the middle of a command that was too large.
-    pub(super) fn is_skipping(&self) -> bool {
-        matches!(self.state, State::Skip { .. })
+    /// Whether it remembers nothing of the stream.
+    #[inline]
+    pub(super) fn is_at_start(&self) -> bool {
+        matches!(self.state, State::Start)
     }
 
     pub(super) fn held_bytes(&self) -> usize {

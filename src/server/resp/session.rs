@@ -3,7 +3,7 @@
 use super::arguments::Arguments;
 use super::call::{Call, Flow};
 use super::commands::transaction;
-use super::conversation::Conversation;
+use super::conversation::{Client, Conversation};
 use super::fault::Fault;
 use super::limits::{FrameLimits, UNAUTHENTICATED_COMMANDS_MAX};
 use super::parser::{Content, Excess};
@@ -17,29 +17,85 @@ use crate::shard::Database;
 
 /// Other connections get a turn once this much input is consumed.
 const INPUT_BYTES_PER_TURN: usize = 256 << 10;
+/// Desks that a core keeps for its connections to borrow.
+const SPARE_DESKS_MAX: usize = 64;
 
-pub(crate) struct RespSession {
+/// What it takes to run commands. A connection has one only while it has some under way, so an idle
+/// one costs a few words, and most commands run in memory that the core has just used.
+#[derive(Default)]
+pub(crate) struct Desk {
     window: Window,
     conversation: Conversation,
 }
 
+pub(crate) struct RespSession {
+    /// It moves to the desk for the length of each call.
+    client: Client,
+    desk: Option<Box<Desk>>,
+}
+
 impl Session for RespSession {
-    type Workspace = ();
+    type Workspace = Vec<Box<Desk>>;
 
     fn open(id: u64) -> Self {
-        Self { window: Window::default(), conversation: Conversation::new(id) }
+        Self { client: Client { id, ..Client::default() }, desk: None }
     }
 
     fn advance(
         &mut self,
         context: &mut Context<'_>,
-        (): &mut (),
+        spare_desks: &mut Self::Workspace,
         input: &[u8],
         output: &mut Vec<u8>,
     ) -> Progress {
+        let mut desk = self.desk.take().or_else(|| spare_desks.pop()).unwrap_or_default();
+        std::mem::swap(&mut self.client, &mut desk.conversation.client);
+        let progress = desk.work(context, input, output);
+        std::mem::swap(&mut self.client, &mut desk.conversation.client);
+        if progress.next != Next::Read || !desk.window.is_between_commands() {
+            self.desk = Some(desk);
+        } else if spare_desks.len() < SPARE_DESKS_MAX {
+            spare_desks.push(desk);
+        }
+        progress
+    }
+
+    #[inline]
+    fn guess_key<'a>(&self, input: &'a [u8]) -> Option<(Database, &'a [u8])> {
+        // The fifth line: after the count, the name's length, the name and the key's length.
+        let key = input.split(|&byte| byte == b'\n').nth(4)?.strip_suffix(b"\r")?;
+        Some((self.client.database, key))
+    }
+
+    fn complete(&mut self, shard: ShardId, batch: Box<Batch>) {
+        if let Some(desk) = &mut self.desk {
+            desk.conversation.pipeline.complete(shard, batch);
+        }
+    }
+
+    #[inline]
+    fn held_bytes(&self) -> usize {
+        let of_desk = |desk: &Desk| desk.window.held_bytes() + desk.conversation.held_bytes();
+        self.client.held_bytes() + self.desk.as_deref().map_or(0, of_desk)
+    }
+
+    #[inline]
+    fn is_mid_request(&self) -> bool {
+        self.desk.as_ref().is_some_and(|desk| !desk.window.is_between_commands())
+    }
+
+    fn dismiss(reason: Dismissal, output: &mut Vec<u8>) {
+        Writer { out: output, dialect: Dialect::default() }
+            .error(Fault::internal(reason.message()));
+    }
+}
+
+impl Desk {
+    #[inline]
+    fn work(&mut self, context: &mut Context<'_>, input: &[u8], out: &mut Vec<u8>) -> Progress {
         let (mut rest, mut starved) = (input, false);
         let next = loop {
-            if let Some(next) = self.conversation.deliver(context, output) {
+            if let Some(next) = self.conversation.deliver(context, out) {
                 break next;
             }
             if self.conversation.ended {
@@ -51,38 +107,12 @@ impl Session for RespSession {
             if input.len() - rest.len() >= INPUT_BYTES_PER_TURN {
                 break Next::Again;
             }
-            starved = self.run_round(context, &mut rest, output);
+            starved = self.run_round(context, &mut rest, out);
             self.conversation.pipeline.send(context.owner, context.token.bits());
         };
         Progress { consumed: input.len() - rest.len(), next }
     }
 
-    #[inline]
-    fn guess_key<'a>(&self, input: &'a [u8]) -> Option<(Database, &'a [u8])> {
-        // The fifth line: after the count, the name's length, the name and the key's length.
-        let key = input.split(|&byte| byte == b'\n').nth(4)?.strip_suffix(b"\r")?;
-        Some((self.conversation.client.database, key))
-    }
-
-    fn complete(&mut self, shard: ShardId, batch: Box<Batch>) {
-        self.conversation.pipeline.complete(shard, batch);
-    }
-
-    fn held_bytes(&self) -> usize {
-        self.window.held_bytes() + self.conversation.held_bytes()
-    }
-
-    fn is_mid_request(&self) -> bool {
-        self.window.is_skipping()
-    }
-
-    fn dismiss(reason: Dismissal, output: &mut Vec<u8>) {
-        Writer { out: output, dialect: Dialect::default() }
-            .error(Fault::internal(reason.message()));
-    }
-}
-
-impl RespSession {
     /// Starts as many commands as one round takes. Returns whether it ran out of whole ones.
     fn run_round(
         &mut self,
@@ -108,11 +138,11 @@ impl RespSession {
                     conversation.ended = true;
                 }
             }
-            let Some((parsed, arguments)) = window.front(context.owner, input) else { return true };
+            let Some((parsed, arguments)) = window.front(input) else { return true };
             let flow = dispatch(context, conversation, parsed, arguments, out);
             if flow != Flow::Repeat {
                 *input = &input[parsed.frame.len..];
-                window.pop();
+                window.pop(context.owner);
             }
             if flow != Flow::Continue {
                 break;
@@ -169,8 +199,8 @@ fn screen(
         Content::Command { .. } => {}
     }
     let trusted = conversation.is_trusted(context);
-    conversation.unauthenticated_commands += u32::from(!trusted);
-    if conversation.unauthenticated_commands > UNAUTHENTICATED_COMMANDS_MAX {
+    conversation.client.unauthenticated_commands += u32::from(!trusted);
+    if conversation.client.unauthenticated_commands > UNAUTHENTICATED_COMMANDS_MAX {
         conversation.ended = true;
         return Err(Fault::coded(
             Verdict::Denied,

@@ -1,27 +1,37 @@
 //! The commands that are parsed but not yet run.
 //!
-//! A lookup misses the processor's caches twice, in the index and in the ring. Reading ahead lets
-//! those misses overlap: a key's bucket is requested when it is parsed, and its entry a few
-//! commands before its turn.
+//! A lookup misses the processor's caches twice, in the index and in the ring. So a window's buckets
+//! are all requested first, and then its entries, a group at a time. Requests in a tight loop
+//! measure faster than one between each two commands, where each was seen to stall on its own.
 
 use super::arguments::Arguments;
 use super::limits::FrameLimits;
 use super::parser::{Broken, Frame, Parser};
 use super::table::{self, Command, Flags, Keys};
+use crate::base::memory::prefetch;
 use crate::engine::Owner;
 use crate::shard::{Database, KeyHash};
 
 const WINDOW_COMMANDS: usize = 64;
-/// How many commands ahead entries are prefetched.
-const ENTRIES_AHEAD: usize = 8;
+/// The entries of this many commands are requested together, one group ahead of their turn.
+const GROUP_COMMANDS: usize = 16;
+/// The parser skips values, which hides its path from the processor's own prefetcher.
+const INPUT_BYTES_AHEAD: usize = 512;
+
+/// What this core will do with a command's first key.
+#[derive(Clone, Copy)]
+enum Lookup {
+    None,
+    Read,
+    Write,
+}
 
 pub(super) struct Parsed {
     pub(super) frame: Frame,
     /// `None` unless it is a known command with a valid number of arguments.
     pub(super) command: Option<&'static Command>,
     pub(super) hash: KeyHash,
-    /// Whether this core will look the key up itself.
-    near: bool,
+    lookup: Lookup,
 }
 
 #[derive(Default)]
@@ -40,6 +50,7 @@ impl Window {
     }
 
     /// Parses the start of `input` into an empty window. An error means that it is still empty.
+    #[inline(never)]
     pub(super) fn fill(
         &mut self,
         owner: &Owner,
@@ -50,7 +61,7 @@ impl Window {
         self.parser.release();
         self.commands.clear();
         self.next = 0;
-        let engine = owner.engine();
+        let engine = &**owner.engine();
         while self.broken.is_none() && self.commands.len() < WINDOW_COMMANDS {
             let parsed = self.parser.parse(input, limits);
             let Ok(Some(frame)) = parsed.inspect_err(|&broken| self.broken = Some(broken)) else {
@@ -64,51 +75,67 @@ impl Window {
                     frame,
                     command,
                     hash: KeyHash::default(),
-                    near: false,
+                    lookup: Lookup::None,
                 });
                 break;
             };
             let hash = engine.key(database, arguments.at(1)).hash;
-            let writes = keyed.flags.has(Flags::WRITE);
-            let near = !writes || engine.shard_of(hash) == owner.id();
-            match (near, writes) {
-                (true, true) => owner.prefetch_for_write(hash),
-                (true, false) => engine.prefetch_bucket(hash),
-                (false, _) => {}
-            }
+            let lookup = match keyed.flags.has(Flags::WRITE) {
+                false => Lookup::Read,
+                true if engine.shard_of(hash) == owner.id() => Lookup::Write,
+                true => Lookup::None,
+            };
+            prefetch(input.as_ptr().wrapping_add(INPUT_BYTES_AHEAD));
+            prefetch(input.as_ptr().wrapping_add(INPUT_BYTES_AHEAD + 64));
             input = &input[frame.len..];
-            self.commands.push(Parsed { frame, command, hash, near });
+            self.commands.push(Parsed { frame, command, hash, lookup });
         }
-        (1..ENTRIES_AHEAD).for_each(|index| self.prefetch_entry(owner, index));
+        if self.commands.len() > 1 {
+            for parsed in &self.commands {
+                match parsed.lookup {
+                    Lookup::Read => engine.prefetch_bucket(parsed.hash),
+                    Lookup::Write => owner.prefetch_for_write(parsed.hash),
+                    Lookup::None => {}
+                }
+            }
+            self.prefetch_entries(owner, 0);
+            self.prefetch_entries(owner, GROUP_COMMANDS);
+        }
         self.broken.filter(|_| self.commands.is_empty()).map_or(Ok(()), Err)
     }
 
-    #[inline(always)]
-    fn prefetch_entry(&self, owner: &Owner, index: usize) {
-        if let Some(Parsed { hash, near: true, .. }) = self.commands.get(index) {
-            owner.engine().prefetch_entry(*hash);
+    /// Requests the entries of the group of commands that starts at `first`.
+    #[inline(never)]
+    fn prefetch_entries(&self, owner: &Owner, first: usize) {
+        let engine = &**owner.engine();
+        for parsed in self.commands.iter().skip(first).take(GROUP_COMMANDS) {
+            match parsed.lookup {
+                Lookup::Read => engine.prefetch_entry(parsed.hash),
+                Lookup::Write => owner.prefetch_key(parsed.hash),
+                Lookup::None => {}
+            }
         }
     }
 
     /// The next command, which `input` must start with.
     #[inline(always)]
-    pub(super) fn front<'a>(
-        &'a self,
-        owner: &Owner,
-        input: &'a [u8],
-    ) -> Option<(&'a Parsed, Arguments<'a>)> {
+    pub(super) fn front<'a>(&'a self, input: &'a [u8]) -> Option<(&'a Parsed, Arguments<'a>)> {
         let parsed = self.commands.get(self.next)?;
-        self.prefetch_entry(owner, self.next + ENTRIES_AHEAD);
         Some((parsed, self.parser.arguments(&parsed.frame.content, input)))
     }
 
     #[inline(always)]
-    pub(super) fn pop(&mut self) {
+    pub(super) fn pop(&mut self, owner: &Owner) {
         self.next += 1;
+        if self.next.is_multiple_of(GROUP_COMMANDS) {
+            self.prefetch_entries(owner, self.next + GROUP_COMMANDS);
+        }
     }
 
-    pub(super) fn is_skipping(&self) -> bool {
-        self.parser.is_skipping()
+    /// Whether it holds no command, nor the start of one.
+    #[inline]
+    pub(super) fn is_between_commands(&self) -> bool {
+        self.is_empty() && self.parser.is_at_start()
     }
 
     pub(super) fn held_bytes(&self) -> usize {

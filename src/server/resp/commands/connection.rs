@@ -35,7 +35,8 @@ pub(crate) fn quit(call: &mut Call) -> Handled {
 }
 
 pub(crate) fn reset(call: &mut Call) -> Handled {
-    call.conversation.client = Client::default();
+    let Client { id, unauthenticated_commands, .. } = call.conversation.client;
+    call.conversation.client = Client { id, unauthenticated_commands, ..Client::default() };
     call.reply().status("RESET");
     Ok(())
 }
@@ -58,7 +59,7 @@ fn log_in(call: &mut Call, user: &[u8], attempt: &[u8]) -> Handled {
         return Err(Fault::coded(Verdict::Denied, message));
     }
     call.conversation.client.authenticated = true;
-    call.conversation.unauthenticated_commands = 0;
+    call.conversation.client.unauthenticated_commands = 0;
     Ok(())
 }
 
@@ -106,7 +107,7 @@ pub(crate) fn hello(call: &mut Call) -> Handled {
                        HELLO <version> AUTH default <password>";
         return Err(Fault::coded(Verdict::Denied, message));
     }
-    let (id, client) = (call.conversation.id, &mut call.conversation.client);
+    let (id, client) = (call.conversation.client.id, &mut call.conversation.client);
     client.dialect = dialect;
     client.name = name.unwrap_or(client.name.take());
     let mut reply = call.reply();
@@ -157,7 +158,7 @@ pub(crate) fn set_info(call: &mut Call) -> Handled {
 }
 
 pub(crate) fn id(call: &mut Call) -> Handled {
-    let id = call.conversation.id;
+    let id = call.conversation.client.id;
     call.reply().integer(id);
     Ok(())
 }

@@ -79,7 +79,7 @@ fn positive_deadline(call: &Call, time: &[u8], scale: Scale) -> Handled<Timestam
 pub(crate) fn set(call: &mut Call) -> Handled {
     let value = call.arguments.at(2);
     if call.arguments.len() == 3 {
-        return call.perform(Action::SET, value, Shape::Stored);
+        return call.store(Expiry::Default, value);
     }
     let options = Options::parse(call.arguments.from(3), true).ok_or_else(Fault::syntax)?;
     let expiry = match options.lifetime {
@@ -90,7 +90,8 @@ pub(crate) fn set(call: &mut Call) -> Handled {
     let condition = match options.must_exist {
         Some(true) => Condition::Present,
         Some(false) => Condition::Absent,
-        None => Condition::Always,
+        None if options.fetch => Condition::Always,
+        None => return call.store(expiry, value),
     };
     let shape = if options.fetch { Shape::Value } else { Shape::Stored };
     call.perform(Action::Set { expiry, condition, fetch: options.fetch }, value, shape)
@@ -98,7 +99,7 @@ pub(crate) fn set(call: &mut Call) -> Handled {
 
 fn set_for(call: &mut Call, unit: Unit) -> Handled {
     let expiry = Expiry::At(positive_deadline(call, call.arguments.at(2), Scale::FromNow(unit))?);
-    call.perform(Action::set(expiry, Condition::Always), call.arguments.at(3), Shape::Stored)
+    call.store(expiry, call.arguments.at(3))
 }
 
 pub(crate) fn setex(call: &mut Call) -> Handled {

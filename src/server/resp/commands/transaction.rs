@@ -27,8 +27,8 @@ pub(crate) struct Transaction {
 }
 
 impl Transaction {
-    fn spoiled() -> Self {
-        Self { spoiled: true, ..Self::default() }
+    fn spoiled() -> Box<Self> {
+        Box::new(Self { spoiled: true, ..Self::default() })
     }
 
     pub(crate) fn held_bytes(&self) -> usize {
@@ -98,7 +98,7 @@ pub(crate) fn multi(call: &mut Call) -> Handled {
     if call.conversation.client.transaction.is_some() {
         return Err(Fault::new("MULTI calls can not be nested"));
     }
-    call.conversation.client.transaction = Some(Transaction::default());
+    call.conversation.client.transaction = Some(Box::default());
     call.ok()
 }
 
@@ -124,7 +124,7 @@ pub(crate) fn exec(call: &mut Call) -> Handled {
     }
     call.reply().array(transaction.commands.len());
     call.conversation.pipeline.begin_atomic(REPLY_BYTES_MAX);
-    for (command, spans) in transaction.commands {
+    for (command, spans) in transaction.commands.iter().cloned() {
         let arguments = Arguments { bytes: &transaction.bytes, spans: &transaction.spans[spans] };
         let hash = call.engine().key(call.conversation.client.database, arguments.at(1)).hash;
         let queued = Call::new(call.context, call.conversation, call.out, command, arguments, hash);
