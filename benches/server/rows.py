@@ -38,6 +38,11 @@ class Load:
         self.bench(server, "--fill", "-n", 1, "--reads", 1)
         server.settle()
 
+    def churn(self, server):
+        """Overwrites each key about twice, after which a server's memory has stopped growing."""
+        self.bench(server, "-n", 2 * server.setup.keys, "--reads", 0, "-P", 256)
+        server.settle()
+
     def timed(self, server, *options):
         return self.bench(server, "-t", f"{round(self.seconds * 1000)}ms", *options)
 
@@ -130,21 +135,23 @@ class Row:
     # The least ratio to the better peer that counts as met.
     target: float
     rounds_max: int = 1000
+    # Whether it writes fast enough for the first touch of fresh memory to show.
+    churns: bool = False
 
 
 MEMORY, SNAPSHOTS = Setup(), Setup("snapshot")
 ROWS = [
     Row("rb-get-64", "redis-benchmark GET, pipeline 64", MEMORY, redis_benchmark("get", 64), "per_second", 2.5),
-    Row("rb-set-64", "redis-benchmark SET, pipeline 64", MEMORY, redis_benchmark("set", 64), "per_second", 2.5),
+    Row("rb-set-64", "redis-benchmark SET, pipeline 64", MEMORY, redis_benchmark("set", 64), "per_second", 2.5, churns=True),
     Row("rb-get", "redis-benchmark GET, no pipeline", MEMORY, redis_benchmark("get", 1), "per_second", 1),
     Row("rb-set", "redis-benchmark SET, no pipeline", MEMORY, redis_benchmark("set", 1), "per_second", 1),
     Row("get-64", "GET, pipeline 64, per second of server CPU", MEMORY, flat_out(1, 64), "per_cpu_second", 3),
-    Row("set-64", "SET, pipeline 64, per second of server CPU", MEMORY, flat_out(0, 64), "per_cpu_second", 3),
+    Row("set-64", "SET, pipeline 64, per second of server CPU", MEMORY, flat_out(0, 64), "per_cpu_second", 3, churns=True),
     Row("get", "GET, no pipeline", MEMORY, flat_out(1, 1), "per_second", 1.15),
     Row("tail", "p99.9 at half the peer's peak", MEMORY, tail_latency(False), "p99.9_us", 1),
     Row("tail-saving", "the same, during snapshots", SNAPSHOTS, tail_latency(True), "p99.9_us", 1),
-    Row("everysec-64", "SET, `everysec`, pipeline 64", Setup("everysec"), flat_out(0, 64), "per_second", 3),
+    Row("everysec-64", "SET, `everysec`, pipeline 64", Setup("everysec"), flat_out(0, 64), "per_second", 3, churns=True),
     Row("always", "SET, `always`, no pipeline", Setup("always"), flat_out(0, 1), "per_second", 1),
-    Row("always-64", "SET, `always`, pipeline 64", Setup("always"), flat_out(0, 64), "per_second", 2),
+    Row("always-64", "SET, `always`, pipeline 64", Setup("always"), flat_out(0, 64), "per_second", 2, churns=True),
     Row("restart", "restart to first hit, 5M entries", Setup("snapshot", 5_000_000), restart, "seconds", 3, 1),
 ]
