@@ -119,7 +119,10 @@ fn the_stores_errors_reach_the_caller_and_leave_nothing_stale() {
 
 #[test]
 fn a_panic_in_the_store_frees_the_key() {
-    let after = |name: &str| Ok(assert!(name != "store", "this store panics on purpose"));
+    let after = |name: &str| {
+        assert!(name != "store", "this store panics on purpose");
+        Ok(())
+    };
     let backed = cache().backed_by(table(&[("k", "old")], after));
     backed.warm_up(&["k"]).unwrap();
     assert!(thread::scope(|scope| scope.spawn(|| backed.set("k", "new")).join().is_err()));
@@ -163,7 +166,10 @@ fn a_slow_write_holds_back_only_writes_of_its_own_key() {
 
 #[test]
 fn memory_and_store_agree_after_any_race() {
-    let dawdle = |_: &str| Ok(thread::sleep(std::time::Duration::from_micros(fastrand::u64(..80))));
+    let dawdle = |_: &str| {
+        thread::sleep(std::time::Duration::from_micros(fastrand::u64(..80)));
+        Ok(())
+    };
     let backed = cache().backed_by(table(&[], dawdle));
     for round in 0..scaled(150) {
         thread::scope(|scope| {

@@ -111,7 +111,7 @@ fn the_last_handle_may_be_dropped_on_an_owner() {
     let (sender, hook_dropped) = mpsc::channel::<()>();
     let cache = builder().on_rotation(move |_| sender.send(()).unwrap()).build().unwrap();
     let (give, take) = mpsc::channel::<Cache>();
-    cache.spawn_worker(0, move |_| std::ops::ControlFlow::Break(drop(take.recv()))).unwrap();
+    cache.spawn_worker(0, move |_| std::ops::ControlFlow::Break(take.recv().is_ok())).unwrap();
     give.send(cache).unwrap();
     assert_eq!(hook_dropped.recv_timeout(PATIENCE), Err(mpsc::RecvTimeoutError::Disconnected));
 }

@@ -137,7 +137,8 @@ fn a_future_dropped_at_any_point_strands_nobody() {
 
 #[test]
 fn a_write_during_a_load_wins() {
-    let writes: [(fn(&Cache) -> Result<()>, &str); 8] = [
+    type Write = fn(&Cache) -> Result<()>;
+    let writes: [(Write, &str); 8] = [
         (|cache| cache.set("k", "written"), "written"),
         (|cache| cache.set_many([("k", "written")]), "written"),
         (|cache| cache.increment("k", 4).map(drop), "4"),

@@ -104,7 +104,8 @@ fn get_many_reports_each_position_once() {
     for routed in [false, true] {
         let cache = builder().route_reads(routed).build().unwrap();
         // The large values pass the bytes that one routed batch brings back.
-        let value = |n: u64| (n % 3 != 0).then(|| noise(n, if n < 40 { 300_000 } else { 9 }));
+        let value =
+            |n: u64| (!n.is_multiple_of(3)).then(|| noise(n, if n < 40 { 300_000 } else { 9 }));
         cache.set_many((0..100).filter_map(|n| Some((key(n), value(n)?)))).unwrap();
         let keys: Vec<_> = (0..150).map(|n| key(n % 100)).collect();
         let mut calls = vec![0; keys.len()];
