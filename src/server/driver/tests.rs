@@ -64,7 +64,15 @@ impl<D: Driver> Rig<D> {
 
     /// Runs until nothing more happens without a peer's doing.
     fn settle(&mut self) {
-        while (0..3).fold(false, |any, _| any | self.turn(Pause::For(Duration::from_millis(2)))) {}
+        let mut quiet_turns = 0;
+        for _ in 0..10_000 {
+            quiet_turns =
+                if self.turn(Pause::For(Duration::from_millis(2))) { 0 } else { quiet_turns + 1 };
+            if quiet_turns == 3 {
+                return;
+            }
+        }
+        panic!("the driver does not come to rest");
     }
 }
 
@@ -97,6 +105,7 @@ macro_rules! on_both_drivers {
 on_both_drivers!(
     a_flood_loses_and_reorders_nothing,
     short_sends_add_up_to_the_parcel,
+    a_full_socket_whose_peer_half_closed_lets_the_driver_rest,
     closing_cancels_what_is_under_way,
     reading_stops_and_resumes,
     every_wake_up_ends_a_wait
@@ -134,6 +143,17 @@ fn short_sends_add_up_to_the_parcel(mut rig: Rig<impl Driver>) {
     rig.until(|seen| seen.returned);
     rig.driver.end_output(Slot(0));
     assert!(reader.join().unwrap().unwrap() == bytes[5..]);
+}
+
+fn a_full_socket_whose_peer_half_closed_lets_the_driver_rest(mut rig: Rig<impl Driver>) {
+    rig.connect(1);
+    rig.peers[0].shutdown(std::net::Shutdown::Write).unwrap();
+    rig.driver.send(Slot(0), Parcel { buffer: pattern(24 << 20), start: 0 });
+    rig.settle();
+    assert!(rig.seen[0].ended && !rig.seen[0].returned);
+    let mut peer = rig.peers.remove(0);
+    std::thread::spawn(move || std::io::copy(&mut peer, &mut std::io::sink()));
+    rig.until(|seen| seen.returned);
 }
 
 fn closing_cancels_what_is_under_way(mut rig: Rig<impl Driver>) {

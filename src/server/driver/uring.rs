@@ -7,6 +7,8 @@
 //!   queue is full, or it is cancelled. Unread bytes stay in the socket, and it is armed again.
 //! - Completions that do not fit the queue are kept by the kernel, and come with a later enter.
 //! - A send with `MSG_DONTWAIT` takes what fits and completes. The rest waits for `POLLOUT`.
+//! - Every poll also reports `POLLRDHUP`, so a single-shot one on a half-closed socket would end at
+//!   once, again and again. The wait for room is a multishot poll, cancelled when there is room.
 //! - A cancellation may come too late. So a socket and its send buffer live until each of its
 //!   operations has had its last completion, and no descriptor or slot is reused before that.
 
@@ -130,7 +132,8 @@ impl Socket {
     }
 
     fn await_room(&mut self, slot: Slot, queue: &mut Queue) {
-        let entry = opcode::PollAdd::new(self.descriptor(), libc::POLLOUT as u32).build();
+        let entry =
+            opcode::PollAdd::new(self.descriptor(), libc::POLLOUT as u32).multi(true).build();
         self.writing = Some(Operation::AwaitRoom);
         // SAFETY: a socket is not dropped while `writing`.
         unsafe { queue.push(entry.user_data(Operation::AwaitRoom.on(slot))) };
@@ -245,6 +248,10 @@ impl Uring {
                     _ => event = Some(Event::Failed),
                 }
                 socket.wants_input &= event.is_none();
+            }
+        } else if !is_last {
+            if result & i32::from(libc::POLLOUT | libc::POLLERR | libc::POLLHUP) != 0 {
+                self.queue.cancel(Operation::AwaitRoom, slot);
             }
         } else {
             socket.writing = None;
