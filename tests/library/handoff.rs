@@ -68,6 +68,7 @@ fn an_owner_dying_under_load_gives_every_caller_an_error() {
         let kill = |cache: &Cache| {
             let died = cache.run_on(round as usize % 3, |_| panic!("this owner dies on purpose"));
             assert!(matches!(died, Err::<(), _>(Error::OwnerFailed)));
+            wait_until("the whole cache has stopped", || cache.contains("none").is_err());
             assert!(matches!(cache.close(), Err(Error::OwnerFailed)));
         };
         let errors = stop_under_load(|number| number, kill);
