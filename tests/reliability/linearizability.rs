@@ -31,9 +31,10 @@ struct Bench {
 
 impl Bench {
     fn start(builder: Builder, io: IoMode) -> Self {
+        let io = crate::io(io);
         let any_port = "127.0.0.1:0".parse().unwrap();
         let mut server = Server::builder().http(any_port).resp(any_port).io(io).bind().unwrap();
-        let cache = builder.build().unwrap();
+        let cache = builder.io(io).build().unwrap();
         server.serve(&cache).unwrap();
         Self { cache, server }
     }

@@ -8,7 +8,11 @@ use rondel::server::Server;
 
 #[test]
 fn no_queued_write_lands_inside_a_transaction() {
-    let mut server = Server::builder().resp("127.0.0.1:0".parse().unwrap()).bind().unwrap();
+    let mut server = Server::builder()
+        .io(crate::io(rondel::IoMode::Auto))
+        .resp("127.0.0.1:0".parse().unwrap())
+        .bind()
+        .unwrap();
     let cache = Cache::builder().max_bytes(32 << 20).pin_threads(false).build().unwrap();
     server.serve(&cache).unwrap();
     cache.set("k", "0").unwrap();
