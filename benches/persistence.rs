@@ -3,10 +3,15 @@
 //! Entries are a 16-byte key and a 100-byte value. The files go in the system's temporary folder,
 //! so set `TMPDIR` to measure another disk.
 
+#[allow(dead_code, reason = "the benchmarks share it")]
+#[path = "common/timing.rs"]
+mod timing;
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use rondel::{Builder, Cache, Fsync, IoMode, Persistence};
+use timing::median;
 
 const VALUE: [u8; 100] = [0x5a; 100];
 const ROUNDS: usize = 3;
@@ -28,11 +33,6 @@ fn timed<T>(work: impl FnOnce() -> T) -> (f64, T) {
 /// Returns the seconds that it took.
 fn fill(cache: &Cache, entries: u64) -> f64 {
     timed(|| cache.set_many((0..entries).map(|number| (key(number), &VALUE))).unwrap()).0
-}
-
-fn median(mut samples: Vec<f64>) -> f64 {
-    samples.sort_by(f64::total_cmp);
-    samples[samples.len() / 2]
 }
 
 /// The most that the disk takes of a log, with no cache in the way.

@@ -342,9 +342,8 @@ impl AsyncCache {
     pub async fn compact(&self) -> Result<()> {
         let engine = &self.0.engine;
         refuse_owner_thread(engine)?;
-        all(engine.shards().map(|shard| engine.ask_later(shard, Owner::compact)).collect())
-            .await
-            .map(drop)
+        all(engine.shards().map(|shard| engine.ask_later(shard, Owner::compact)).collect()).await?;
+        engine.compact_disk().await
     }
 }
 

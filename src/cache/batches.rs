@@ -228,6 +228,8 @@ impl Cache {
 
     /// Removes expired entries, squeezes out dead room and gives the freed memory back to the
     /// system. Owners do this a block at a time between requests; it returns when all have finished.
+    ///
+    /// A disk tier then drops the segments that are too old, and rewrites the mostly dead ones.
     pub fn compact(&self) -> Result<()> {
         self.block_on(self.to_async().compact())
     }

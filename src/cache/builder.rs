@@ -14,7 +14,7 @@ use crate::shard::{
     Budget, Eviction, Hooks, KEY_BYTES_MAX, KeyHasher, RemovalCause, Rotation, SHARD_BYTES_MAX,
     SHARD_BYTES_MIN, VALUE_BYTES_MAX,
 };
-use crate::storage::StorageOptions;
+use crate::storage::{Room, StorageOptions};
 
 const SHARDS_MAX: usize = 1024;
 /// Unless the number of shards is given, it is lowered until each has this much of the budget and
@@ -153,7 +153,7 @@ impl Builder {
     }
 
     /// The longest value, inclusive. Default 16 MiB, at most 512 MiB. A value must also fit in a
-    /// little under 60% of one shard's budget.
+    /// little under 60% of one shard's budget or, with a disk tier, in an eighth of the disk's.
     pub fn max_value_size(mut self, bytes: usize) -> Self {
         self.limits.value_bytes = bytes;
         self
@@ -279,7 +279,7 @@ impl Builder {
         wanted.max(bytes.div_ceil(SHARD_BYTES_MAX)).clamp(1, SHARDS_MAX)
     }
 
-    pub(crate) fn resolve(self) -> Result<EngineConfig> {
+    pub(crate) fn resolve(mut self) -> Result<EngineConfig> {
         let require = |holds: bool, message: &dyn Fn() -> String| {
             if holds { Ok(()) } else { Err(Error::Config(message())) }
         };
@@ -293,8 +293,10 @@ impl Builder {
         require((1..=SHARDS_MAX).contains(&shards), &|| {
             format!("there must be 1 to {SHARDS_MAX} shards, not {shards}")
         })?;
-        let shard_budget = self.shard_budget(shards);
-        let bytes = shard_budget.bytes();
+        let bytes = self.shard_budget(shards).bytes();
+        self.storage.room = Room::plan(&mut self.storage, shards, bytes)?;
+        let bytes = bytes - self.storage.room.map_or(0, |room| room.index_bytes);
+        let shard_budget = Budget::new(bytes);
         require((SHARD_BYTES_MIN..=SHARD_BYTES_MAX).contains(&bytes), &|| {
             format!(
                 "the memory budget gives each of {shards} shard(s) {bytes} bytes, and a shard takes from 256 KiB to just under 32 GiB; change the budget or the number of shards"
@@ -331,9 +333,15 @@ impl Builder {
             placement: Placement::new(shards, &cpus, pinned),
             shard_budget,
             entries_max: self.max_entries,
-            limits: Limits {
-                key_bytes,
-                value_bytes: value_bytes.min(shard_budget.value_bytes_max(key_bytes)),
+            limits: match self.storage.room {
+                Some(room) => Limits {
+                    key_bytes: key_bytes.min(room.value_bytes_max() / 2),
+                    value_bytes: value_bytes.min(room.value_bytes_max()),
+                },
+                None => Limits {
+                    key_bytes,
+                    value_bytes: value_bytes.min(shard_budget.value_bytes_max(key_bytes)),
+                },
             },
             default_ttl: self.default_ttl,
             eviction: self.eviction,

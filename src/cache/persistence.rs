@@ -85,7 +85,14 @@ impl Builder {
         let directory = directory.into();
         let survey = crate::storage::survey(&directory)?;
         // An entry takes less memory than twice its record, index and slack included.
-        let builder = Self::default().max_bytes(2 * survey.bytes as usize + SPARE_BYTES);
+        let bytes = 2 * survey.bytes as usize + SPARE_BYTES;
+        let mut builder = Self::default().max_bytes(bytes);
+        if survey.has_disk_tier {
+            // Each key that the directory has takes at most this much of an index that is kept an
+            // eighth empty. The disk budget is beyond reach, so no segment is dropped.
+            builder =
+                builder.disk_bytes(16 * bytes as u64).disk_index_bytes(bytes - SPARE_BYTES / 2);
+        }
         let builder = builder.max_key_size(KEY_BYTES_MAX).max_value_size(VALUE_BYTES_MAX);
         Ok(builder.pin_threads(false).data_dir(directory).persistence(Persistence::Aof))
     }

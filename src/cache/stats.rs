@@ -1,9 +1,10 @@
 //! Statistics.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use crate::base::time::Timestamp;
-use crate::engine::{ShardReport, StorageReport};
+use crate::engine::{DiskReport, ShardReport, StorageReport};
 use crate::storage::{Fsync, IoMode, Persistence};
 
 /// Counters and sizes, of a whole cache or of one shard.
@@ -117,7 +118,7 @@ pub struct DiskStats {
     pub hits: u64,
     /// Records read from files.
     pub reads: u64,
-    /// Those of them that were not in the page cache, and were waited for asynchronously.
+    /// Those of them that were made asynchronously, because one was not in the page cache.
     pub async_reads: u64,
     /// Values written.
     pub writes: u64,
@@ -165,7 +166,7 @@ impl Stats {
             index_bytes: sum(|report| report.usage.index_bytes),
             fragmentation: wasted / reports.iter().map(ring_bytes).sum::<f64>().max(1.0),
             storage: StorageStats::of(reports),
-            disk: None,
+            disk: DiskStats::of(reports),
         }
     }
 }
@@ -193,6 +194,35 @@ impl StorageStats {
             errors: depot.health.errors(),
             last_error: depot.health.last_error(),
             failing: storage.is_failing(),
+        })
+    }
+}
+
+impl DiskStats {
+    fn of(reports: &[ShardReport]) -> Option<Self> {
+        let storage = &reports.first()?.storage.as_ref()?.storage;
+        let sum = |field: fn(&DiskReport) -> u64| {
+            reports.iter().filter_map(|report| report.disk.as_ref()).map(field).sum::<u64>()
+        };
+        let hits = sum(|disk| disk.traffic.hits);
+        Some(Self {
+            bytes_allowed: storage.depot.options.room?.budget,
+            keys: sum(|disk| disk.keys),
+            data_bytes: sum(|disk| disk.data_bytes),
+            index_bytes: sum(|disk| disk.index_bytes),
+            file_bytes: storage.depot.file_bytes(),
+            segments: storage.depot.segments(),
+            memory_hits: reports.iter().map(|report| report.traffic.hits).sum::<u64>() - hits,
+            hits,
+            reads: sum(|disk| disk.traffic.reads),
+            async_reads: sum(|disk| disk.traffic.async_reads),
+            writes: sum(|disk| disk.traffic.writes),
+            deletes: sum(|disk| disk.traffic.deletes),
+            evictions: sum(|disk| disk.traffic.evictions),
+            damaged: sum(|disk| disk.traffic.damaged),
+            // Relaxed: they are only counts.
+            segments_dropped: storage.segments_dropped.load(Relaxed),
+            segments_rewritten: storage.segments_rewritten.load(Relaxed),
         })
     }
 }

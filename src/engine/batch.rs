@@ -175,19 +175,29 @@ impl Batch {
         self.requests[self.answered()..].iter().any(|request| request.action.writes())
     }
 
-    /// Answers the first request that has no reply. `run` appends the reply's bytes.
+    pub(super) fn unanswered(&self) -> impl Iterator<Item = Request<'_>> {
+        self.requests[self.answered()..].iter().map(|packed| packed.unpack(&self.request_bytes))
+    }
+
+    /// Answers the first request that has no reply, unless `run` says that it must wait. `run`
+    /// appends the reply's bytes.
     #[inline]
     pub(super) fn answer_next(
         &mut self,
-        run: impl FnOnce(&Request<'_>, &mut Vec<u8>, &mut Option<Logged>) -> Result<Outcome, Refusal>,
-    ) {
+        run: impl FnOnce(
+            &Request<'_>,
+            &mut Vec<u8>,
+            &mut Option<Logged>,
+        ) -> Option<Result<Outcome, Refusal>>,
+    ) -> bool {
         let (index, mut logged) = (self.results.len(), None);
         let request = self.requests[index].unpack(&self.request_bytes);
-        let result = run(&request, &mut self.reply_bytes, &mut logged);
+        let Some(result) = run(&request, &mut self.reply_bytes, &mut logged) else { return false };
         self.results.push((result, self.reply_bytes.len()));
         if let Some(logged) = logged.filter(|_| !self.hasty) {
             self.logged.push((index, logged));
         }
+        true
     }
 
     pub(super) fn awaits_more_than(&self, durable: LogPosition) -> bool {

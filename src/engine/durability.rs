@@ -2,41 +2,49 @@
 //! answering them only once they are durable.
 //!
 //! ```text
-//! batch ─► held, while the disk is behind ─► run ─► unconfirmed, under `always` ─► answered
+//! batch ─► held, while the disk is behind or full ─► run ─► unconfirmed, under `always` ─► answered
+//!            ▲                                       │
+//!            └────────── fetching, for a record ◄────┘
 //! ```
+
+mod running;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use futures_channel::oneshot;
-
-use super::batch::{Batch, Logged};
+use super::batch::Batch;
+use super::errands::{Answer, Errand};
+use super::fetching::{Fetching, Parked};
 use super::keeper::{Command, Farewell};
 use super::owner::{Origin, Owner};
-use super::request::{Outcome, Refusal, Request};
+use super::request::Refusal;
 use super::saving::{self, Pumped, Saving};
-use super::shared::PostHold;
+use super::shared::{Engine, PostHold};
+use super::space::Demand;
 use super::storage::{Storage, StorageReport, WriteBan};
-use crate::handoff::{LogPosition, Rest};
+use super::store::Store;
+use super::tier::Tier;
+use crate::handoff::LogPosition;
 use crate::shard::Shard;
-use crate::storage::{Appender, FRAME_BYTES, Fsync};
-
-/// An owner that blocks for the user's code looks again this often, in case its guest's ring has
-/// taken a wake-up that was meant for it.
-const BLOCKED_POLL: Duration = Duration::from_millis(2);
-
-type Answer = oneshot::Sender<Result<(), Refusal>>;
+use crate::storage::{Appender, FRAME_BYTES, Fsync, Read};
 
 pub(super) struct Durability {
     storage: Arc<Storage>,
     acknowledges_durably: bool,
     /// Batches that write, in order of arrival.
-    held: VecDeque<(Origin, Box<Batch>)>,
+    held: VecDeque<Parked>,
+    fetching: Fetching,
+    /// The reads that the last request which could not run is waiting for.
+    missing: Vec<Read>,
+    /// The room on disk that a write is waiting for, or was refused for.
+    wanted: Option<Demand>,
+    /// An errand that waits for the log to catch up.
+    errand: Option<Errand>,
     /// Batches that have run, in order of the log position that each waits for.
     unconfirmed: VecDeque<(LogPosition, Origin, Box<Batch>)>,
-    syncs: VecDeque<(LogPosition, Answer)>,
+    syncs: VecDeque<(LogPosition, Answer<()>)>,
     /// The write that the user's code on this owner is waiting for.
     local: Option<Box<Batch>>,
     cut: u32,
@@ -54,6 +62,10 @@ impl Durability {
             acknowledges_durably: has_log && storage.depot.options.fsync == Fsync::Always,
             storage,
             held: VecDeque::new(),
+            fetching: Fetching::default(),
+            missing: Vec::new(),
+            wanted: None,
+            errand: None,
             unconfirmed: VecDeque::new(),
             syncs: VecDeque::new(),
             local: None,
@@ -95,14 +107,13 @@ impl Owner {
     }
 
     pub(super) fn storage_rest_limit(&self) -> Option<Duration> {
-        self.store.log.as_ref()?.rest_limit()
+        let sweep = self.store.tier.as_ref().and_then(|tier| tier.rest_limit());
+        self.store.log.as_ref()?.rest_limit().into_iter().chain(sweep).min()
     }
 
     /// Answers once all that has been applied is durable.
-    pub(super) fn sync(&mut self, answer: Answer) {
-        if let Some((durability, log)) = self.durability.as_mut().zip(self.store.log.as_mut()) {
-            durability.syncs.push_back((log.want_durable(), answer));
-        }
+    pub(super) fn sync(&mut self, answer: Answer<()>) {
+        self.with_durability(|owner, durability| durability.sync(&mut owner.store, answer));
     }
 
     pub(super) fn storage_report(&self) -> Option<StorageReport> {
@@ -123,6 +134,8 @@ impl Owner {
     pub(super) fn close_storage(&mut self) {
         let Some(mut durability) = self.durability.take() else { return };
         durability.held.clear();
+        (durability.fetching, durability.errand) = Default::default();
+        durability.storage.drop_errands(self.id());
         durability.give_up_saving(self);
         let log = self.store.log.as_mut().map_or(Ok(()), Appender::close);
         durability.follow_log(self);
@@ -166,112 +179,19 @@ impl Durability {
     #[inline]
     fn is_congested(&self, owner: &mut Owner) -> bool {
         (owner.store.log.as_ref().is_some_and(Appender::is_behind)
-            || saving::is_backed_up(&mut owner.store.shard))
+            || saving::is_backed_up(&mut owner.store.shard)
+            || self.wanted.is_some() && !self.storage.is_full.load(Ordering::Relaxed))
             && !self.storage.refuses_writes()
     }
 
-    #[inline]
-    fn execute(
-        &self,
-        owner: &mut Owner,
-        request: &Request<'_>,
-        out: &mut Vec<u8>,
-    ) -> Result<Outcome, Refusal> {
-        if self.storage.refuses_writes() && request.action.writes() {
-            return Err(Refusal::Storage);
-        }
-        owner.execute(request, out)
-    }
-
-    /// See [`Owner::try_execute`].
-    #[inline]
-    pub(super) fn try_execute(
-        &mut self,
-        owner: &mut Owner,
-        request: &Request<'_>,
-        out: &mut Vec<u8>,
-    ) -> Option<Result<Outcome, Refusal>> {
-        if request.action.writes() {
-            self.notice_cut(owner);
-            if self.acknowledges_durably || !self.held.is_empty() || self.is_congested(owner) {
-                return None;
-            }
-        }
-        Some(self.execute(owner, request, out))
-    }
-
-    /// See [`Owner::execute_waiting`]. No other batch runs meanwhile.
-    pub(super) fn execute_waiting(
-        &mut self,
-        owner: &mut Owner,
-        request: &Request<'_>,
-        out: &mut Vec<u8>,
-    ) -> Result<Outcome, Refusal> {
-        if let Some(result) = self.try_execute(owner, request, out) {
-            return result;
-        }
-        self.block_until(owner, |durability, owner| !durability.is_congested(owner));
-        let mut batch = Box::<Batch>::default();
-        batch.push(request);
-        owner.run(&mut batch, |owner, request, out, logged| {
-            self.answer(owner, request, out, logged)
-        });
-        self.confirm_later(owner, Origin::Local, batch);
-        self.block_until(owner, |durability, _| durability.local.is_some());
-        let batch = self.local.take().unwrap_or_default();
-        let reply = batch.reply(0).ok_or(Refusal::Stopped)?;
-        out.extend_from_slice(reply.bytes);
-        reply.result
-    }
-
-    fn block_until(&mut self, owner: &mut Owner, done: impl Fn(&Self, &mut Owner) -> bool) {
-        let bell = owner.inbox.bell.clone();
-        while !done(self, owner) {
-            bell.begin_rest(Rest::Sleep);
-            if !self.keep_up(owner) && !done(self, owner) {
-                bell.alarm().wait(Some(BLOCKED_POLL));
-            }
-            bell.end_rest();
+    pub(super) fn sync(&mut self, store: &mut Store, answer: Answer<()>) {
+        if let Some(log) = &mut store.log {
+            self.syncs.push_back((log.want_durable(), answer));
         }
     }
 
-    pub(super) fn accept(&mut self, owner: &mut Owner, origin: Origin, batch: Box<Batch>) {
-        if batch.writes() {
-            self.notice_cut(owner);
-            if !self.held.is_empty() || self.is_congested(owner) {
-                self.stalls += 1;
-                return self.held.push_back((origin, batch));
-            }
-        }
-        self.run(owner, origin, batch);
-    }
-
-    fn run(&mut self, owner: &mut Owner, origin: Origin, mut batch: Box<Batch>) {
-        owner.run_as_asked(&mut batch, |owner, request, out, logged| {
-            self.answer(owner, request, out, logged)
-        });
-        self.confirm_later(owner, origin, batch);
-    }
-
-    /// Runs one request of a batch, and notes in `logged` what must be durable before it is answered.
-    #[inline]
-    fn answer(
-        &self,
-        owner: &mut Owner,
-        request: &Request<'_>,
-        out: &mut Vec<u8>,
-        logged: &mut Option<Logged>,
-    ) -> Result<Outcome, Refusal> {
-        if !self.acknowledges_durably || !request.action.writes() {
-            return self.execute(owner, request, out);
-        }
-        owner.settle_for(request);
-        let changes = owner.store.changes;
-        let outcome = self.execute(owner, request, out)?;
-        // A write that changed nothing waits too, since its answer rests on earlier ones.
-        let changed = owner.store.changes != changes;
-        *logged = owner.store.log.as_ref().map(|log| Logged { end: log.position(), changed });
-        Ok(outcome)
+    pub(super) fn wanted_bytes(&self) -> u64 {
+        self.wanted.map_or(0, |demand| demand.bytes)
     }
 
     fn confirm_later(&mut self, owner: &mut Owner, origin: Origin, batch: Box<Batch>) {
@@ -292,22 +212,53 @@ impl Durability {
 
     fn step(&mut self, owner: &mut Owner) -> bool {
         let mut worked = self.keep_up(owner);
+        let mut fetched = Vec::new();
+        worked |= self.fetching.poll(&mut owner.store, &mut fetched);
+        fetched.into_iter().for_each(|parked| self.admit(owner, parked));
         while !self.held.is_empty() && !self.is_congested(owner) {
-            if let Some((origin, batch)) = self.held.pop_front() {
-                self.run(owner, origin, batch);
+            if let Some(parked) = self.held.pop_front() {
+                self.run(owner, parked);
             }
             worked = true;
         }
-        // Posts cannot wait, so their senders are made to send batches, which can.
-        if self.is_congested(owner) != self.posts.is_some() {
-            self.posts = self.posts.is_none().then(|| PostHold::new(owner.engine()));
-        }
+        let is_congested = self.is_congested(owner);
+        self.watch_posts(owner.engine(), owner.store.tier.as_deref(), is_congested);
         worked
+    }
+
+    /// Posts cannot wait, so when writes may have to, their senders are made to send batches.
+    #[inline]
+    pub(super) fn watch_posts(
+        &mut self,
+        engine: &Arc<Engine>,
+        tier: Option<&Tier>,
+        is_congested: bool,
+    ) {
+        let is_tight = tier.is_some_and(|tier| !tier.can_take_posts(&self.storage));
+        if (is_tight || is_congested) != self.posts.is_some() {
+            self.posts = self.posts.is_none().then(|| PostHold::new(engine));
+        }
+    }
+
+    /// Runs one of the janitor's errands, and follows the disk tier's room.
+    fn tend_tier(&mut self, store: &mut Store) -> bool {
+        let Some(tier) = &mut store.tier else { return false };
+        let worked = tier.step_sweep()
+            | self.wanted.take_if(|demand| tier.has_room(&self.storage, *demand)).is_some();
+        if tier.wants_trimming(&self.storage) {
+            self.storage.ask_for_compaction();
+        }
+        let is_behind =
+            store.log.as_ref().is_some_and(Appender::is_behind) && !self.storage.refuses_writes();
+        self.errand = self.errand.take().or_else(|| self.storage.errands[store.id.index()].pop());
+        let errand = self.errand.take_if(|errand| !(errand.appends && is_behind));
+        errand.map(|errand| (errand.work)(store, self)).is_some() || worked
     }
 
     /// Does the work that runs no request. Returns whether there was any.
     fn keep_up(&mut self, owner: &mut Owner) -> bool {
-        let worked = self.notice_cut(owner) | self.follow_log(owner);
+        let worked =
+            self.notice_cut(owner) | self.follow_log(owner) | self.tend_tier(&mut owner.store);
         owner.store.log.iter_mut().for_each(Appender::step);
         match self.saving.as_mut().map(|saving| saving.pump(&mut owner.store)) {
             None | Some(Pumped::Nothing) => return worked,
@@ -338,8 +289,16 @@ impl Durability {
         }
         if failing {
             self.give_up_saving(owner);
+            let begun = self
+                .held
+                .iter_mut()
+                .map(|parked| &mut *parked.batch)
+                .chain(self.fetching.batches());
+            begun.for_each(|batch| batch.fail_beyond(durable, |key| owner.store.undo(key)));
         }
         if earlier.is_some_and(|earlier| progress.has_turned_since(earlier)) {
+            // A repair replaces files.
+            owner.store.tier.iter_mut().for_each(|tier| tier.reader.forget(|_| true));
             self.ban = failing.then(|| WriteBan::new(owner.engine(), &self.storage));
             owner.store.log.iter_mut().filter(|_| failing).for_each(Appender::allow_repair);
         }

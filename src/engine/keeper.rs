@@ -25,7 +25,9 @@ const CLOCK_WATCH: Duration = Duration::from_secs(1);
 
 pub(super) enum Command {
     Snapshot(oneshot::Sender<Result<()>>),
-    /// The files may have outgrown the live data.
+    /// Asks a disk tier to drop and rewrite whatever is due.
+    CompactDisk(oneshot::Sender<Result<()>>),
+    /// The files may have outgrown the live data, or the budget.
     Compact,
     /// Each owner says this once. `None` means that it panicked or never started.
     Closed(Option<Farewell>),
@@ -38,6 +40,22 @@ pub(super) struct Farewell {
     pub(super) changes: u64,
     /// Its capture. Dropping this declines it.
     pub(super) pieces: Receiver<Piece>,
+}
+
+/// A copy of `result` for one of those who asked for the work.
+pub(super) fn for_caller(engine: &Engine, result: &Result<()>) -> Result<()> {
+    match result {
+        Ok(()) => Ok(()),
+        Err(_) if engine.is_stopping() => Err(engine.stopped()),
+        Err(error) => Err(as_storage_error(error)),
+    }
+}
+
+pub(super) fn as_storage_error(error: &Error) -> Error {
+    match error {
+        Error::Storage { reason } => Error::Storage { reason: reason.clone() },
+        other => Error::Storage { reason: other.to_string() },
+    }
 }
 
 pub(super) struct Keeper {
@@ -101,6 +119,7 @@ impl Keeper {
             for command in first.into_iter().chain(self.commands.try_iter()) {
                 match command {
                     Command::Snapshot(asker) => askers.push(asker),
+                    Command::CompactDisk(asker) => drop(asker.send(Ok(()))),
                     Command::Compact => overgrown = true,
                     Command::Closed(farewell) => farewells.push(farewell),
                 }
@@ -115,7 +134,7 @@ impl Keeper {
                 let saved = self.save();
                 self.take_stock(&saved);
                 for asker in askers {
-                    let _ = asker.send(self.for_caller(&saved));
+                    let _ = asker.send(for_caller(&self.engine, &saved));
                 }
             } else if is_due {
                 self.last_tried = Instant::now();
@@ -128,15 +147,6 @@ impl Keeper {
         }
         self.writers.iter().for_each(|writer| drop(writer.wait()));
         self.close(farewells.into_iter().collect())
-    }
-
-    fn for_caller(&self, saved: &Result<()>) -> Result<()> {
-        match saved {
-            Ok(()) => Ok(()),
-            Err(_) if self.engine.is_stopping() => Err(self.engine.stopped()),
-            Err(Error::Storage { reason }) => Err(Error::Storage { reason: reason.clone() }),
-            Err(error) => Err(Error::Storage { reason: error.to_string() }),
-        }
     }
 
     fn has_changes(&self) -> bool {
@@ -234,9 +244,7 @@ impl Keeper {
         let mut saves = self.storage.saves();
         saves.running = false;
         written?;
-        saves.finished += 1;
-        (saves.last, saves.last_duration, saves.changes) =
-            (Some(taken), Some(began.elapsed()), changes);
+        saves.finish(taken, began, changes);
         tracing::debug!(elapsed = ?began.elapsed(), "snapshot saved");
         Ok(())
     }
@@ -259,7 +267,7 @@ impl Keeper {
                 Err(error) => tracing::warn!("no snapshot was saved at close: {error}"),
             }
         }
-        logged.map_err(|error| Error::Storage { reason: error.to_string() })
+        logged.map_err(|error| as_storage_error(&error))
     }
 }
 

@@ -108,6 +108,7 @@ pub(crate) fn launch(mut config: EngineConfig) -> Result<(Arc<Engine>, Threads)>
         filters_writes: config.hooks.admit.is_some(),
         placement: config.placement,
         mmap_start: mapping.as_ref().map(|mapping| mapping.start),
+        has_disk_tier: config.storage.room.is_some(),
         storage: opening.as_ref().map(|opening| opening.storage.clone()),
     });
     if config.routes_reads {

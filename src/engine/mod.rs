@@ -5,9 +5,12 @@
 
 mod batch;
 mod durability;
+mod errands;
 mod fan_out;
+mod fetching;
 mod flights;
 mod host;
+mod janitor;
 mod keeper;
 mod launch;
 mod mapped;
@@ -23,8 +26,10 @@ mod request;
 mod saving;
 mod seats;
 mod shared;
+mod space;
 mod storage;
 mod store;
+mod tier;
 mod upkeep;
 
 pub(crate) use batch::{Batch, Reply};
@@ -43,4 +48,5 @@ pub(crate) use request::{Action, Condition, Expiry, Outcome, Refusal, Request};
 pub(crate) use shared::{Engine, Limits, ShardId};
 pub(crate) use storage::StorageReport;
 pub(crate) use store::ShardReport;
+pub(crate) use tier::DiskReport;
 pub(crate) use upkeep::UpkeepConfig;

@@ -1,33 +1,45 @@
 //! Opening a data directory: recovering the shards from it, and starting the threads that write it.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, unbounded};
 
 use super::durability::Durability;
+use super::janitor::Janitor;
 use super::keeper::{Command, Keeper};
 use super::launch::EngineConfig;
 use super::shared::{Detour, Engine, Limits};
 use super::storage::{Saves, Storage};
+use super::tier::Tier;
 use crate::base::time::Timestamp;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::shard::{Database, Hooks, Key, KeyHash, RemovalCause, Shard};
 use crate::storage::{
     Appender, Crew, Depot, Fsync, Pending, Persistence, Recovery, RecoveryReport, Target,
 };
+use crate::storage::{DiskIndex, ReadPool, Reader, Shelved, Spot};
 
 /// A shard being recovered. The user's listeners hear nothing of that.
 struct Refill<'a> {
     shard: &'a mut Shard,
     hooks: Hooks,
     limits: Limits,
+    /// With a disk tier, it is this that is filled, and memory starts empty.
+    index: Option<DiskIndex>,
+    evicted: usize,
 }
 
 impl<'a> Refill<'a> {
     fn new(shard: &'a mut Shard, config: &EngineConfig) -> Self {
         shard.set_hooks(Hooks { admit: config.hooks.admit.clone(), ..Hooks::default() });
-        Self { shard, hooks: config.hooks.clone(), limits: config.limits }
+        Self {
+            shard,
+            hooks: config.hooks.clone(),
+            limits: config.limits,
+            index: config.storage.room.map(|room| DiskIndex::new(room.index_bytes)),
+            evicted: 0,
+        }
     }
 }
 
@@ -49,18 +61,30 @@ impl Target for Refill<'_> {
     }
 
     #[inline]
-    fn put(&mut self, key: Key<'_>, value: &[u8], deadline: Timestamp) {
-        self.shard.set(key, value, deadline);
+    fn put(&mut self, key: Key<'_>, value: &[u8], spot: Spot) {
+        let Some(index) = &mut self.index else {
+            self.shard.set(key, value, spot.deadline);
+            return;
+        };
+        index.insert(key, spot);
+        if index.keys() > index.keys_max() {
+            self.evicted += index.forget_oldest();
+        }
     }
 
     fn remove(&mut self, key: Key<'_>) {
-        if let Some(found) = self.shard.find(key) {
+        if let Some(index) = &mut self.index {
+            index.remove(key);
+        } else if let Some(found) = self.shard.find(key) {
             self.shard.remove(found, RemovalCause::Removed);
         }
     }
 
     fn reset(&mut self) {
-        Database::all().for_each(|database| self.shard.clear(database));
+        for database in Database::all() {
+            self.shard.clear(database);
+            self.index.iter_mut().for_each(|index| index.clear(database));
+        }
         while self.shard.upkeep(Timestamp::EPOCH) {}
     }
 }
@@ -71,11 +95,17 @@ pub(super) struct Opening {
     commands: Receiver<Command>,
     crew: Crew,
     untidy: bool,
+    shelved: Vec<Shelved>,
+    indexes: Vec<DiskIndex>,
+    /// The longest value that a shard's ring takes.
+    memory_value_bytes: usize,
+    cleanup_interval: Duration,
 }
 
 /// What one owner needs to keep its shard in the data directory.
 pub(super) struct Outfit {
     pub(super) log: Option<Appender>,
+    pub(super) tier: Option<Box<Tier>>,
     pub(super) durability: Box<Durability>,
 }
 
@@ -103,11 +133,12 @@ impl Opening {
         let mut targets: Vec<_> =
             shards.iter_mut().map(|shard| Refill::new(shard, config)).collect();
         let mut recovered = recovery.run(&mut targets)?;
-        drop(targets);
-        for shard in shards.iter() {
-            recovered.report.entries +=
-                shard.census().iter().map(|census| census.entries).sum::<u64>();
-            recovered.report.evicted += shard.usage().evictions;
+        let mut indexes = Vec::new();
+        for mut target in targets {
+            let census = target.index.as_ref().map_or(target.shard.census(), DiskIndex::census);
+            recovered.report.entries += census.iter().map(|census| census.entries).sum::<u64>();
+            recovered.report.evicted += target.shard.usage().evictions + target.evicted as u64;
+            indexes.extend(target.index.take());
         }
         recovered.report.elapsed = began.elapsed();
         announce(&recovered.report);
@@ -124,8 +155,21 @@ impl Opening {
             bans: Default::default(),
             live_bytes: Default::default(),
             compaction_asked: Default::default(),
+            errands: shards.iter().map(|_| Default::default()).collect(),
+            is_full: Default::default(),
+            segments_dropped: Default::default(),
+            segments_rewritten: Default::default(),
         });
-        Ok(Some(Self { storage, commands, crew, untidy: recovered.untidy }))
+        Ok(Some(Self {
+            storage,
+            commands,
+            crew,
+            untidy: recovered.untidy,
+            shelved: recovered.shelved,
+            indexes,
+            memory_value_bytes: config.shard_budget.value_bytes_max(config.limits.key_bytes),
+            cleanup_interval: config.upkeep.cleanup_interval,
+        }))
     }
 
     /// Starts the writers and the keeper, which ends when every outfit has been dropped.
@@ -139,19 +183,42 @@ impl Opening {
         if has_log && depot.options.fsync == Fsync::Always {
             engine.impose(Detour::DURABLE_WRITES);
         }
-        let mut outfits = Vec::new();
+        let pool = depot.options.room.map(|_| ReadPool::new()).transpose()?;
+        let (mut outfits, mut indexes) = (Vec::new(), self.indexes.into_iter());
         for (id, shard) in engine.shards().zip(shards) {
             let (bell, number) = (engine.route(id).inbox.bell.clone(), (id.index(), shards.len()));
+            let mut tier = None;
+            if let (Some(index), Some(pool), Some(room)) =
+                (indexes.next(), &pool, depot.options.room)
+            {
+                let reader = Reader::new(depot, pool.clone(), bell.clone(), shards.len());
+                let parts =
+                    (index, reader.map_err(Error::io("set up io_uring for the disk tier"))?);
+                let sizes = (room, self.memory_value_bytes);
+                tier = Some(Tier::new(
+                    parts,
+                    sizes,
+                    depot.clone(),
+                    engine.clock.clone(),
+                    self.cleanup_interval,
+                ));
+            }
             let start =
                 || Appender::start(depot, &mut self.crew, number, bell, engine.clock.clone());
             let log = has_log.then(start).transpose()?;
             let mut durability = Durability::new(self.storage.clone(), has_log);
+            durability.watch_posts(engine, tier.as_deref(), false);
             durability.note_live_bytes(shard);
-            outfits.push(Outfit { durability, log });
+            outfits.push(Outfit { durability, log, tier });
         }
         self.storage.consider_compacting();
         let writers =
             outfits.iter().filter_map(|outfit| Some(outfit.log.as_ref()?.writer())).collect();
+        if pool.is_some() {
+            let janitor =
+                Janitor::new(engine.clone(), self.storage, self.commands, writers, self.shelved);
+            return Ok((outfits, self.crew.run(|| janitor.run())?));
+        }
         let keeper = Keeper::new(engine.clone(), self.storage, self.commands, writers, self.untidy);
         Ok((outfits, self.crew.run(|| keeper.run())?))
     }

@@ -40,8 +40,14 @@ pub(super) enum Origin {
 }
 
 /// Runs one request of a batch, appends what it returns, and says what its answer must wait for.
+/// `None` means that the request cannot run yet.
 pub(super) trait Answerer:
-    FnMut(&mut Owner, &Request<'_>, &mut Vec<u8>, &mut Option<Logged>) -> Result<Outcome, Refusal>
+    FnMut(
+    &mut Owner,
+    &Request<'_>,
+    &mut Vec<u8>,
+    &mut Option<Logged>,
+) -> Option<Result<Outcome, Refusal>>
 {
 }
 
@@ -51,7 +57,7 @@ impl<F> Answerer for F where
         &Request<'_>,
         &mut Vec<u8>,
         &mut Option<Logged>,
-    ) -> Result<Outcome, Refusal>
+    ) -> Option<Result<Outcome, Refusal>>
 {
 }
 
@@ -79,7 +85,10 @@ impl Owner {
         cpu: Option<Cpu>,
         outfit: Option<Outfit>,
     ) -> Self {
-        let (durability, log) = outfit.map(|outfit| (outfit.durability, outfit.log)).unzip();
+        let (durability, log, tier) = match outfit {
+            Some(Outfit { durability, log, tier }) => (Some(durability), log, tier),
+            None => (None, None, None),
+        };
         let inbox = engine.route(id).inbox.clone();
         let seat = engine.seats.take(engine.shard_count());
         Self {
@@ -89,7 +98,7 @@ impl Owner {
             pace: Pace::new(cpu, engine.placement.may_spin),
             completed: VecDeque::new(),
             arrived: Vec::new(),
-            store: Store::new(engine, id, shard, log.flatten()),
+            store: Store::new(engine, id, shard, log, tier),
             durability,
             inbox,
             seat,
@@ -183,11 +192,7 @@ impl Owner {
     }
 
     #[inline]
-    pub(super) fn execute(
-        &mut self,
-        request: &Request<'_>,
-        out: &mut Vec<u8>,
-    ) -> Result<Outcome, Refusal> {
+    fn execute(&mut self, request: &Request<'_>, out: &mut Vec<u8>) -> Result<Outcome, Refusal> {
         self.settle_for(request);
         self.store.execute(request, out)
     }
@@ -244,22 +249,23 @@ impl Owner {
             return self
                 .with_durability(|owner, durability| durability.accept(owner, origin, batch));
         }
-        self.run_as_asked(&mut batch, |owner, request, out, _| owner.execute(request, out));
+        self.run_as_asked(&mut batch, |owner, request, out, _| Some(owner.execute(request, out)));
         self.finish(origin, batch);
     }
 
     /// Like [`Owner::run`], with nothing in between if the batch is atomic.
     #[inline]
-    pub(super) fn run_as_asked(&mut self, batch: &mut Batch, mut answer: impl Answerer) {
+    pub(super) fn run_as_asked(&mut self, batch: &mut Batch, mut answer: impl Answerer) -> bool {
         if batch.atomic {
-            self.exclusively(|owner| owner.run(batch, &mut answer));
+            self.exclusively(|owner| owner.run(batch, &mut answer))
         } else {
-            self.run(batch, &mut answer);
+            self.run(batch, &mut answer)
         }
     }
 
-    /// Answers the requests of `batch` in order, as far as its reply limit.
-    pub(super) fn run(&mut self, batch: &mut Batch, mut answer: impl Answerer) {
+    /// Answers the requests of `batch` in order, as far as its reply limit. Returns false if it
+    /// stopped at one that must wait.
+    pub(super) fn run(&mut self, batch: &mut Batch, mut answer: impl Answerer) -> bool {
         let first = batch.answered();
         (first..first + BUCKETS_AHEAD)
             .map_while(|index| batch.hash(index))
@@ -276,13 +282,17 @@ impl Owner {
             if over_limit && !batch.atomic {
                 break;
             }
-            batch.answer_next(|request, out, logged| {
+            let answered = batch.answer_next(|request, out, logged| {
                 if over_limit && request.action.returns_bytes() {
-                    return Err(Refusal::RepliesTooLarge);
+                    return Some(Err(Refusal::RepliesTooLarge));
                 }
                 answer(self, request, out, logged)
             });
+            if !answered {
+                return false;
+            }
         }
+        true
     }
 
     pub(super) fn finish(&mut self, origin: Origin, mut batch: Box<Batch>) {
@@ -321,6 +331,7 @@ impl Owner {
 
     pub(super) fn check_timers(&mut self) {
         self.upkeep.check_timers(&mut self.store.shard, Instant::now());
+        self.store.tier.iter_mut().for_each(|tier| tier.check_timer());
         self.durability
             .iter_mut()
             .for_each(|durability| durability.note_live_bytes(&self.store.shard));

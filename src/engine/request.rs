@@ -101,6 +101,24 @@ impl Action {
         }
     }
 
+    /// Whether it stores a value whatever the key holds.
+    #[inline]
+    pub(crate) fn overwrites_blindly(&self) -> bool {
+        matches!(*self, Self::Set { expiry, condition: Condition::Always, fetch: false } if expiry != Expiry::Keep)
+    }
+
+    /// Whether it looks at the key's current value, and so needs it from disk if memory lacks it.
+    #[inline]
+    pub(crate) fn needs_value(&self) -> bool {
+        match *self {
+            Self::Get | Self::GetRange { .. } | Self::Expire { .. } | Self::Modify { .. } => true,
+            Self::Set { condition, fetch, .. } | Self::Remove { condition, fetch } => {
+                fetch || matches!(condition, Condition::Holds(_))
+            }
+            _ => false,
+        }
+    }
+
     /// Whether it may change the shard.
     #[inline]
     pub(crate) fn writes(&self) -> bool {

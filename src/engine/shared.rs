@@ -114,6 +114,8 @@ pub(crate) struct Engine {
     pub(crate) placement: Placement,
     pub(crate) mmap_start: Option<super::MmapStart>,
     pub(crate) storage: Option<Arc<Storage>>,
+    /// If so, only its owner can say that a key is missing.
+    pub(crate) has_disk_tier: bool,
 }
 
 impl Engine {
@@ -333,7 +335,7 @@ impl Engine {
             let counter = match read {
                 Read::Hit(_) => &tally.hits,
                 // A stopping owner empties its index, which is no reason to believe a key absent.
-                Read::Miss if self.is_stopping() => break,
+                Read::Miss if self.has_disk_tier || self.is_stopping() => break,
                 Read::Miss | Read::Expired => &tally.misses,
                 Read::Raced => continue,
             };
@@ -352,7 +354,7 @@ impl Engine {
             return Read::Raced;
         }
         match route.view.inspect(key, || self.clock.now()) {
-            Read::Miss if self.is_stopping() => Read::Raced,
+            Read::Miss if self.has_disk_tier || self.is_stopping() => Read::Raced,
             read => read,
         }
     }

@@ -2,12 +2,13 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam::channel::Sender;
 use crossbeam::queue::SegQueue;
 use futures_channel::oneshot;
 
+use super::errands::Errand;
 use super::keeper::Command;
 use super::saving::Order;
 use super::shared::{Engine, PostHold, ShardId};
@@ -27,6 +28,14 @@ pub(crate) struct Saves {
     pub(super) changes: Vec<u64>,
 }
 
+impl Saves {
+    pub(super) fn finish(&mut self, taken: Timestamp, began: Instant, changes: Vec<u64>) {
+        self.finished += 1;
+        (self.last, self.last_duration, self.changes) =
+            (Some(taken), Some(began.elapsed()), changes);
+    }
+}
+
 pub(crate) struct Storage {
     pub(crate) depot: Arc<Depot>,
     pub(crate) recovery: RecoveryReport,
@@ -40,6 +49,11 @@ pub(crate) struct Storage {
     /// About how large a snapshot would be.
     pub(super) live_bytes: AtomicU64,
     pub(super) compaction_asked: AtomicBool,
+    pub(super) errands: Box<[SegQueue<Errand>]>,
+    /// The disk tier can make no room, so writes that need some are refused and do not wait.
+    pub(super) is_full: AtomicBool,
+    pub(crate) segments_dropped: AtomicU64,
+    pub(crate) segments_rewritten: AtomicU64,
 }
 
 impl Storage {
@@ -64,10 +78,18 @@ impl Storage {
             && self.depot.file_bytes() > allowed.saturating_add(self.depot.options.log_slack_bytes)
     }
 
-    /// Asks for a compaction if one is due.
+    /// Asks for a snapshot if the log needs one.
     pub(super) fn consider_compacting(&self) {
-        // Relaxed: the flag only keeps the keeper's queue short.
-        if self.is_overgrown() && !self.compaction_asked.swap(true, Ordering::Relaxed) {
+        if self.depot.options.room.is_none() && self.is_overgrown() {
+            self.ask_for_compaction();
+        }
+    }
+
+    pub(super) fn ask_for_compaction(&self) {
+        // Relaxed: the flag only keeps the queue of commands short.
+        if !self.compaction_asked.load(Ordering::Relaxed)
+            && !self.compaction_asked.swap(true, Ordering::Relaxed)
+        {
             let _ = self.commands.send(Command::Compact);
         }
     }
@@ -123,20 +145,25 @@ impl Engine {
         storage.is_failing().then(|| storage.depot.health.last_error().unwrap_or_default())
     }
 
-    pub(crate) async fn snapshot(&self) -> Result<()> {
+    async fn command(&self, command: fn(oneshot::Sender<Result<()>>) -> Command) -> Result<()> {
         let (answer, answered) = oneshot::channel();
-        let _ = self.require_storage()?.commands.send(Command::Snapshot(answer));
+        let _ = self.require_storage()?.commands.send(command(answer));
         answered.await.map_err(|_| self.stopped())?
+    }
+
+    pub(crate) async fn snapshot(&self) -> Result<()> {
+        self.command(Command::Snapshot).await
+    }
+
+    /// Does nothing without a disk tier.
+    pub(crate) async fn compact_disk(&self) -> Result<()> {
+        if self.has_disk_tier { self.command(Command::CompactDisk).await } else { Ok(()) }
     }
 
     pub(crate) async fn sync(&self) -> Result<()> {
         if self.require_storage()?.depot.options.persistence == Persistence::Snapshot {
             return self.snapshot().await;
         }
-        self.sync_logs().await
-    }
-
-    pub(super) async fn sync_logs(&self) -> Result<()> {
         let ask = |shard: ShardId| self.ask_later(shard, |owner, answer| owner.sync(answer));
         for answer in self.shards().map(ask).collect::<Vec<_>>() {
             answer.await?.map_err(|refusal| self.error(refusal))?;

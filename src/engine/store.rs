@@ -7,6 +7,7 @@ use super::flights::Flights;
 use super::request::{Action, Condition, Expiry, Modifier, Outcome, Refusal, Request};
 use super::shared::{Engine, ShardId};
 use super::storage::StorageReport;
+use super::tier::{DiskReport, OnDisk, Patience, Tier, Unready};
 use crate::base::time::Timestamp;
 use crate::shard::{
     Census, Database, Found, HashCursor, KEY_BYTES_MAX, Key, Meta, RemovalCause, Shard, Usage,
@@ -40,6 +41,41 @@ pub(crate) struct ShardReport {
     pub(crate) census: [Census; Database::COUNT],
     pub(crate) fragmentation: f64,
     pub(crate) storage: Option<StorageReport>,
+    pub(crate) disk: Option<DiskReport>,
+}
+
+/// Where a key's entry is. Valid until the store next changes.
+#[derive(Clone, Copy)]
+pub(super) enum Current {
+    Memory(Found),
+    /// Only on disk. Its value is staged if the request needs it.
+    Disk(Meta),
+}
+
+impl Current {
+    #[inline]
+    fn meta(self, shard: &Shard) -> Meta {
+        match self {
+            Self::Memory(found) => shard.entry(found).meta(),
+            Self::Disk(meta) => meta,
+        }
+    }
+
+    fn value<'a>(
+        self,
+        shard: &'a Shard,
+        tier: &'a Option<Box<Tier>>,
+        scratch: &'a mut Vec<u8>,
+    ) -> &'a [u8] {
+        match self {
+            Self::Memory(found) => shard.entry(found).value(scratch),
+            Self::Disk(_) => staged_value(tier),
+        }
+    }
+}
+
+fn staged_value(tier: &Option<Box<Tier>>) -> &[u8] {
+    tier.as_ref().map_or(&[], |tier| tier.staged.value())
 }
 
 pub(super) struct Store {
@@ -48,6 +84,8 @@ pub(super) struct Store {
     pub(super) shard: Shard,
     pub(super) flights: Flights,
     pub(super) log: Option<Appender>,
+    /// There is a log if there is a tier.
+    pub(super) tier: Option<Box<Tier>>,
     /// How many changes have been made, logged or not.
     pub(super) changes: u64,
     traffic: Traffic,
@@ -61,6 +99,7 @@ impl Store {
         id: ShardId,
         shard: Shard,
         log: Option<Appender>,
+        tier: Option<Box<Tier>>,
     ) -> Self {
         Self {
             engine,
@@ -68,6 +107,7 @@ impl Store {
             shard,
             flights: Flights::default(),
             log,
+            tier,
             changes: 0,
             traffic: Traffic::default(),
             gathered: Vec::new(),
@@ -84,15 +124,15 @@ impl Store {
     ) -> Result<Outcome, Refusal> {
         self.flights.note(request);
         // The commonest write needs no look at the old entry, so it goes straight to the shard.
-        if let Action::Set { expiry, condition: Condition::Always, fetch: false } = request.action
-            && expiry != Expiry::Keep
+        if let Action::Set { expiry, .. } = request.action
+            && request.action.overwrites_blindly()
         {
             self.engine.limits.check(request.key.bytes.len(), request.value.len())?;
             let found = self.put(request.key, request.value, self.deadline(expiry, None));
             return Ok(Outcome { found, applied: true, number: 0 });
         }
         if !request.action.is_keyed() {
-            return Ok(self.execute_keyless(request, out));
+            return self.execute_keyless(request, out);
         }
         let kept = out.len();
         let result = self.execute_keyed(request, out).inspect_err(|_| out.truncate(kept));
@@ -101,7 +141,38 @@ impl Store {
                 *buffer = Vec::new();
             }
         }
+        self.tier.iter_mut().for_each(|tier| tier.staged.trim());
         result
+    }
+
+    /// Finds the key of `request` in memory or on disk.
+    #[inline]
+    pub(super) fn look_up(
+        &mut self,
+        request: &Request<'_>,
+        patience: Patience,
+    ) -> Result<Option<Current>, Unready> {
+        let found = self.shard.find(request.key);
+        let (None, Some(tier), Some(log)) = (found, &mut self.tier, &self.log) else {
+            return Ok(found.map(Current::Memory));
+        };
+        Ok(match tier.find(request, log, patience)? {
+            OnDisk::Entry(meta) => Some(Current::Disk(meta)),
+            OnDisk::Nothing => None,
+            OnDisk::Damaged => {
+                self.lose_damaged(request.key);
+                None
+            }
+        })
+    }
+
+    /// Keeps in memory what a read has fetched from disk, if the admission filter lets it.
+    fn promote(&mut self, key: Key<'_>, entry: Option<Current>) {
+        if let (Some(Current::Disk(meta)), Some(tier)) = (entry, &self.tier)
+            && meta.value_len <= tier.memory_value_bytes
+        {
+            self.shard.set(key, tier.staged.value(), meta.deadline);
+        }
     }
 
     fn execute_keyed(
@@ -110,21 +181,26 @@ impl Store {
         out: &mut Vec<u8>,
     ) -> Result<Outcome, Refusal> {
         let key = request.key;
-        let entry = self.shard.find(key);
-        let found = entry.map(|entry| self.shard.entry(entry).meta());
+        let entry = self.look_up(request, Patience::Block)?;
+        let found = entry.map(|entry| entry.meta(&self.shard));
         let mut outcome = Outcome { found, ..Outcome::default() };
         match request.action {
-            Action::Get => self.fetch(entry, out),
+            Action::Get => {
+                self.fetch(entry, out);
+                self.promote(key, entry);
+            }
             Action::GetRange { start, end, range } => {
                 self.count_read(entry);
-                if let Some(entry) = entry {
-                    let entry = self.shard.entry(entry);
-                    append_range(entry.chunks(), range(start, end, entry.meta().value_len), out);
+                let range = found.map_or(0..0, |meta| range(start, end, meta.value_len));
+                match entry {
+                    Some(Current::Memory(found)) => {
+                        append_range(self.shard.entry(found).chunks(), range, out)
+                    }
+                    _ => append_range([staged_value(&self.tier)].into_iter(), range, out),
                 }
+                self.promote(key, entry);
             }
-            Action::Inspect { touch } => {
-                entry.filter(|_| touch).into_iter().for_each(|entry| self.shard.touch(entry))
-            }
+            Action::Inspect { touch } => self.touch(entry.filter(|_| touch)),
             Action::Set { expiry, condition, fetch } => {
                 self.engine.limits.check(key.bytes.len(), request.value.len())?;
                 if fetch {
@@ -142,7 +218,7 @@ impl Store {
                 if self.holds(condition, entry, request) {
                     self.traffic.delete_hits += u64::from(entry.is_some());
                     self.traffic.delete_misses += u64::from(entry.is_none());
-                    outcome.applied = self.delete(key, entry, RemovalCause::Removed).is_some();
+                    outcome.applied = self.delete(key, RemovalCause::Removed).is_some();
                 }
             }
             Action::Expire { deadline, allowed, fetch } => {
@@ -168,16 +244,27 @@ impl Store {
         Ok(outcome)
     }
 
-    fn execute_keyless(&mut self, request: &Request<'_>, out: &mut Vec<u8>) -> Outcome {
+    fn census(&self) -> &[Census; Database::COUNT] {
+        self.tier.as_ref().map_or(self.shard.census(), |tier| tier.index.census())
+    }
+
+    fn execute_keyless(
+        &mut self,
+        request: &Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, Refusal> {
         let database = request.key.database;
         let number = match request.action {
-            Action::Count => self.shard.census()[database.index()].entries,
+            Action::Count => self.census()[database.index()].entries,
             Action::Clear => {
                 self.record(Kind::Clear, Key { database, ..Key::default() }, &[], Timestamp::NEVER);
                 self.shard.clear(database);
                 0
             }
-            Action::Scan { .. } if self.shard.census()[database.index()].entries == 0 => {
+            Action::Scan { .. } if let (Some(tier), Some(log)) = (&mut self.tier, &self.log) => {
+                tier.scan(request, log, out)?.bits()
+            }
+            Action::Scan { .. } if self.census()[database.index()].entries == 0 => {
                 HashCursor::END.bits()
             }
             Action::Scan { cursor, count, matches } => {
@@ -205,36 +292,49 @@ impl Store {
             }
             _ => 0,
         };
-        Outcome { found: None, applied: request.action.writes(), number }
+        Ok(Outcome { found: None, applied: request.action.writes(), number })
     }
 
-    fn count_read(&mut self, entry: Option<Found>) {
-        match entry {
-            Some(entry) => {
-                self.traffic.hits += 1;
-                self.shard.touch(entry);
-            }
-            None => self.traffic.misses += 1,
+    fn touch(&self, entry: Option<Current>) {
+        if let Some(Current::Memory(found)) = entry {
+            self.shard.touch(found);
         }
     }
 
-    fn fetch(&mut self, entry: Option<Found>, out: &mut Vec<u8>) {
+    fn count_read(&mut self, entry: Option<Current>) {
+        self.touch(entry);
+        self.traffic.hits += u64::from(entry.is_some());
+        self.traffic.misses += u64::from(entry.is_none());
+        if let (Some(Current::Disk(_)), Some(tier)) = (entry, &mut self.tier) {
+            tier.traffic.hits += 1;
+        }
+    }
+
+    fn fetch(&mut self, entry: Option<Current>, out: &mut Vec<u8>) {
         self.count_read(entry);
-        if let Some(entry) = entry {
-            self.shard.entry(entry).append_value(out);
+        match entry {
+            Some(Current::Memory(found)) => self.shard.entry(found).append_value(out),
+            Some(Current::Disk(_)) => out.extend_from_slice(staged_value(&self.tier)),
+            None => {}
         }
     }
 
-    fn holds(&mut self, condition: Condition, entry: Option<Found>, request: &Request<'_>) -> bool {
+    fn holds(
+        &mut self,
+        condition: Condition,
+        entry: Option<Current>,
+        request: &Request<'_>,
+    ) -> bool {
         let operand = request.operand;
         match condition {
             Condition::Always => true,
             Condition::Absent => entry.is_none(),
             Condition::Present => entry.is_some(),
             Condition::Leading => self.flights.is_current(request.key.bytes, operand),
-            Condition::Holds(test) => {
-                test(entry.map(|entry| self.shard.entry(entry).value(&mut self.gathered)), operand)
-            }
+            Condition::Holds(test) => test(
+                entry.map(|entry| entry.value(&self.shard, &self.tier, &mut self.gathered)),
+                operand,
+            ),
         }
     }
 
@@ -242,16 +342,15 @@ impl Store {
     fn modify(
         &mut self,
         request: &Request<'_>,
-        entry: Option<Found>,
+        entry: Option<Current>,
         modifier: Modifier,
     ) -> Result<(), Refusal> {
         // An update reads its entry, and a busy counter should be kept like any hot key.
-        entry.into_iter().for_each(|entry| self.shard.touch(entry));
-        let entry = entry.map(|entry| self.shard.entry(entry));
-        let deadline = self.deadline(Expiry::Keep, entry.map(|entry| entry.meta()));
+        self.touch(entry);
+        let deadline = self.deadline(Expiry::Keep, entry.map(|entry| entry.meta(&self.shard)));
         self.modified.clear();
         modifier(
-            entry.map(|entry| entry.value(&mut self.gathered)),
+            entry.map(|entry| entry.value(&self.shard, &self.tier, &mut self.gathered)),
             request.value,
             &mut self.modified,
         )?;
@@ -275,51 +374,65 @@ impl Store {
     fn put(&mut self, key: Key<'_>, value: &[u8], deadline: Timestamp) -> Option<Meta> {
         self.traffic.writes += 1;
         if deadline.has_passed(|| self.shard.now()) {
-            let old = self.shard.find(key);
-            return self.delete(key, old, RemovalCause::Replaced);
+            return self.delete(key, RemovalCause::Replaced);
         }
-        self.record(Kind::Put, key, value, deadline);
-        self.shard.set(key, value, deadline)
+        let on_disk = self.record(Kind::Put, key, value, deadline);
+        if self.tier.as_ref().is_some_and(|tier| value.len() > tier.memory_value_bytes) {
+            return self.leave_memory(key, RemovalCause::Replaced).or(on_disk);
+        }
+        self.shard.set(key, value, deadline).or(on_disk)
     }
 
-    /// It is logged even if memory holds nothing, since the log may still hold an evicted value.
-    fn delete(&mut self, key: Key<'_>, entry: Option<Found>, cause: RemovalCause) -> Option<Meta> {
-        if key.bytes.len() <= KEY_BYTES_MAX {
-            self.record(Kind::Delete, key, &[], Timestamp::NEVER);
+    /// It is logged even if the key is missing, since the log may still hold an evicted value.
+    fn delete(&mut self, key: Key<'_>, cause: RemovalCause) -> Option<Meta> {
+        if key.bytes.len() > KEY_BYTES_MAX {
+            return None;
         }
-        entry.map(|entry| self.shard.remove(entry, cause))
+        let on_disk = self.record(Kind::Delete, key, &[], Timestamp::NEVER);
+        self.leave_memory(key, cause).or(on_disk)
     }
 
-    fn retime(&mut self, key: Key<'_>, entry: Found, deadline: Timestamp) {
+    pub(super) fn leave_memory(&mut self, key: Key<'_>, cause: RemovalCause) -> Option<Meta> {
+        self.shard.find(key).map(|found| self.shard.remove(found, cause))
+    }
+
+    fn retime(&mut self, key: Key<'_>, entry: Current, deadline: Timestamp) {
         if deadline.has_passed(|| self.shard.now()) {
-            self.delete(key, Some(entry), RemovalCause::Expired);
-        } else if self.shard.entry(entry).deadline() != deadline {
+            self.delete(key, RemovalCause::Expired);
+        } else if entry.meta(&self.shard).deadline != deadline {
             self.changes += 1;
             // With its value, since recovery will have dropped one whose old deadline has passed.
             if let Some(log) = &mut self.log {
-                log.append(
-                    Kind::Put,
-                    key,
-                    self.shard.entry(entry).value(&mut self.gathered),
-                    deadline,
-                );
+                let value = entry.value(&self.shard, &self.tier, &mut self.gathered);
+                let len = log.append(Kind::Put, key, value, deadline);
+                self.tier
+                    .iter_mut()
+                    .for_each(|tier| _ = tier.note(Kind::Put, key, (len, deadline), log));
             }
-            self.shard.set_deadline(key, entry, deadline);
+            if let Current::Memory(found) = entry {
+                self.shard.set_deadline(key, found, deadline);
+            }
         }
     }
 
+    /// Logs a change, and returns what the disk tier had for its key.
     #[inline]
-    fn record(&mut self, kind: Kind, key: Key<'_>, value: &[u8], deadline: Timestamp) {
+    fn record(
+        &mut self,
+        kind: Kind,
+        key: Key<'_>,
+        value: &[u8],
+        deadline: Timestamp,
+    ) -> Option<Meta> {
         self.changes += 1;
-        if let Some(log) = &mut self.log {
-            log.append(kind, key, value, deadline);
-        }
+        let log = self.log.as_mut()?;
+        let len = log.append(kind, key, value, deadline);
+        self.tier.as_mut()?.note(kind, key, (len, deadline), log)
     }
 
     /// Takes back a write that could not be made durable. The old value is gone, so the key goes.
     pub(super) fn undo(&mut self, key: Key<'_>) {
-        let entry = self.shard.find(key);
-        self.delete(key, entry, RemovalCause::Removed);
+        self.delete(key, RemovalCause::Removed);
     }
 
     pub(super) fn report(&self) -> ShardReport {
@@ -332,12 +445,14 @@ impl Store {
         if !self.engine.counts_stats {
             (traffic, usage) = (Traffic::default(), usage.sizes_only());
         }
+        let disk = self.tier.as_ref().map(|tier| tier.report(&mut usage, self.engine.counts_stats));
         ShardReport {
             traffic,
             usage,
-            census: *self.shard.census(),
+            census: *self.census(),
             fragmentation: self.shard.fragmentation(),
             storage: None,
+            disk,
         }
     }
 }

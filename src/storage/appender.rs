@@ -10,6 +10,7 @@ use super::header::SegmentHeader;
 use super::names::{Generation, SegmentName};
 use super::options::Fsync;
 use super::record::{Head, Kind, Stream};
+use super::tier::HINT_HEADER_BYTES;
 use super::writer::{Chunk, Load, Writer};
 use crate::base::alarm::Alarm;
 use crate::base::clock::{Clock, Skew};
@@ -28,7 +29,7 @@ const SHARD_BACKLOG_BYTES: std::ops::RangeInclusive<u64> = 2 << 20..=16 << 20;
 const OVERDUE: Duration = Duration::from_millis(1500);
 
 /// Where a record is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Place {
     pub(crate) segment: SegmentName,
     pub(crate) offset: u64,
@@ -45,6 +46,11 @@ pub(crate) struct Appender {
     /// Where the buffer will go. `None` between segments.
     place: Option<Place>,
     buffered_at: Instant,
+    /// What the buffer's records add to their segment's hint.
+    hint_bytes: usize,
+    segment_records: usize,
+    /// When the segment was last written, on the cache's clock.
+    written: Timestamp,
     generation: Generation,
     clock: Clock,
     depot: Arc<Depot>,
@@ -76,6 +82,9 @@ impl Appender {
         let (feeder, taker) = conveyor(bell, Arc::new(Bell::new(alarm)));
         let (least, most) = SHARD_BACKLOG_BYTES.into_inner();
         let backlog_limit = (BACKLOG_BYTES / shards as u64).clamp(least, most);
+        // Compaction sees only finished segments, and would drop live ones to make room for a backlog.
+        let for_tier = depot.options.room.map_or(u64::MAX, |_| 2 * depot.options.segment_bytes);
+        let backlog_limit = backlog_limit.min(for_tier);
         // The owner fills one half while the other is synced.
         let writer = Writer::new(depot.clone(), taker, backlog_limit / 2);
         Ok(Self {
@@ -86,6 +95,9 @@ impl Appender {
             handed_over: LogPosition::default(),
             place: None,
             buffered_at: Instant::now(),
+            hint_bytes: 0,
+            segment_records: 0,
+            written: Timestamp::EPOCH,
             generation: depot.opened,
             clock,
             depot: depot.clone(),
@@ -125,7 +137,42 @@ impl Appender {
         head.deadline = self.skew.onto_wall(deadline);
         head.append(key.bytes, &mut self.buffer);
         self.buffer.extend_from_slice(value);
+        self.hint_bytes += head.encoded_len() + head.key_len();
+        self.segment_records += 1;
         head.record_len()
+    }
+
+    /// Where the record of `len` bytes is that was appended just now.
+    #[inline]
+    pub(crate) fn place_of_last(&self, len: usize) -> Option<Place> {
+        self.place
+            .map(|start| Place { offset: start.offset + (self.buffer.len() - len) as u64, ..start })
+    }
+
+    pub(crate) fn segment_records(&self) -> usize {
+        self.segment_records
+    }
+
+    /// The `len` bytes at `place`, unsealed, if its file may not have them yet.
+    pub(crate) fn unconfirmed(&self, place: Place, len: usize) -> Option<&[u8]> {
+        let (start, bytes) = match self.place {
+            Some(start) if start <= place => (start, &self.buffer),
+            _ => {
+                let after = self.pending.partition_point(|(chunk, _)| chunk.place <= place);
+                let (chunk, _) = &self.pending[after.checked_sub(1)?];
+                (chunk.place, &chunk.bytes)
+            }
+        };
+        let offset =
+            place.offset.checked_sub(start.offset).filter(|_| start.segment == place.segment)?;
+        bytes.get(offset as usize..)?.get(..len)
+    }
+
+    /// Adds to the size of the files what only a disk tier must count.
+    fn charge_tier(&self, bytes: i64) {
+        if self.depot.options.room.is_some() {
+            self.depot.add_file_bytes(bytes);
+        }
     }
 
     #[inline(never)]
@@ -135,6 +182,9 @@ impl Appender {
         if self.place.is_some_and(|place| place.offset + record_len as u64 > segment_bytes) {
             self.end_segment();
         }
+        if self.place.is_none() {
+            self.charge_tier(HINT_HEADER_BYTES as i64);
+        }
         let place = self.place.get_or_insert_with(|| {
             self.depot.add_file_bytes(SegmentHeader::BYTES as i64);
             Place {
@@ -143,6 +193,9 @@ impl Appender {
             }
         });
         self.room = CHUNK_BYTES.min((segment_bytes - place.offset) as usize).max(record_len);
+        // The other owners must not count on the room that this buffer may take.
+        self.charge_tier(self.room as i64);
+        self.written = self.clock.now();
         if self.buffer.capacity() == 0 {
             self.buffer = self.spare.pop().unwrap_or_default();
         }
@@ -159,13 +212,18 @@ impl Appender {
             std::mem::take(&mut self.buffer)
         };
         self.buffer.clear();
-        self.room = 0;
         self.handed_over.0 += bytes.len() as u64;
         self.depot.add_file_bytes(bytes.len() as i64);
         let chunk = Arc::new(Chunk { place: *place, end: self.handed_over, bytes });
         place.offset += chunk.bytes.len() as u64;
         self.pending.push_back((chunk.clone(), self.buffered_at));
         self.send(Load::Records(chunk));
+        let (hint_bytes, room) =
+            (std::mem::take(&mut self.hint_bytes), std::mem::take(&mut self.room));
+        self.charge_tier(hint_bytes as i64 - room as i64);
+        if self.place.is_some_and(|place| place.offset >= self.depot.options.segment_bytes) {
+            self.end_segment();
+        }
     }
 
     fn send(&mut self, load: Load) {
@@ -181,13 +239,16 @@ impl Appender {
         }
     }
 
-    /// Has the current segment made durable and closed. The next record begins another.
-    pub(crate) fn end_segment(&mut self) {
+    /// Has the current segment, if there is one, made durable and closed. The next record begins
+    /// another.
+    pub(crate) fn end_segment(&mut self) -> Option<SegmentName> {
+        let name = self.place?.segment;
         self.hand_over();
         if self.place.take().is_some() {
-            self.sync_requested = self.handed_over;
-            self.send(Load::EndOfSegment);
+            (self.sync_requested, self.segment_records) = (self.handed_over, 0);
+            self.send(Load::EndOfSegment(name, self.written));
         }
+        Some(name)
     }
 
     /// Puts later records in files that a snapshot of `generation` does not replace.

@@ -4,10 +4,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use crossbeam::channel::{Receiver, Sender, unbounded};
+
 use super::checksum::Salt;
 use super::files::Directory;
 use super::names::{Generation, Role, SegmentName};
 use super::options::StorageOptions;
+use super::tier::Shelved;
 use crate::error::{Error, Result};
 
 /// Its atomics are counters that publish nothing else, so all are relaxed.
@@ -20,6 +23,9 @@ pub(crate) struct Depot {
     pub(crate) health: Arc<Health>,
     segments_named: AtomicU64,
     file_bytes: AtomicU64,
+    segments: AtomicU64,
+    /// With a disk tier, the segments that the writers have finished.
+    pub(super) finished: (Sender<Shelved>, Receiver<Shelved>),
 }
 
 impl Depot {
@@ -28,14 +34,43 @@ impl Depot {
         options: StorageOptions,
         opened: Generation,
     ) -> Result<Self> {
-        let ours = directory.listing()?.into_iter().filter(|file| Role::of(&file.name).is_some());
-        let file_bytes = AtomicU64::new(ours.map(|file| file.bytes).sum());
+        let (mut file_bytes, mut segments) = (0, 0);
+        for file in directory.listing()? {
+            let role = Role::of(&file.name);
+            file_bytes += role.map_or(0, |_| file.bytes);
+            segments += u64::from(matches!(role, Some(Role::Segment(_) | Role::Snapshot(_))));
+        }
+        let (file_bytes, segments, finished) = (file_bytes.into(), segments.into(), unbounded());
         let (segments_named, health) = Default::default();
-        Ok(Self { directory, options, opened, health, segments_named, file_bytes })
+        Ok(Self {
+            directory,
+            options,
+            opened,
+            health,
+            segments_named,
+            file_bytes,
+            segments,
+            finished,
+        })
+    }
+
+    pub(crate) fn finished(&self) -> &Receiver<Shelved> {
+        &self.finished.1
+    }
+
+    /// How many segments a disk tier has.
+    pub(crate) fn segments(&self) -> u64 {
+        self.segments.load(Relaxed)
+    }
+
+    pub(super) fn note_removed(&self, bytes: u64) {
+        self.segments.fetch_sub(1, Relaxed);
+        self.add_file_bytes(-(bytes as i64));
     }
 
     pub(super) fn name_segment(&self, generation: Generation) -> SegmentName {
-        let sequence = self.segments_named.fetch_add(1, Relaxed);
+        let sequence = Some(self.segments_named.fetch_add(1, Relaxed));
+        self.segments.fetch_add(1, Relaxed);
         SegmentName { generation, sequence, salt: Salt::random() }
     }
 
@@ -74,7 +109,10 @@ pub(crate) struct Outage(Arc<Health>);
 impl Health {
     pub(crate) fn note(&self, error: &Error) {
         self.errors.fetch_add(1, Relaxed);
-        *self.last_error.lock().unwrap_or_else(PoisonError::into_inner) = Some(error.to_string());
+        *self.last_error.lock().unwrap_or_else(PoisonError::into_inner) = Some(match error {
+            Error::Storage { reason } => reason.clone(),
+            other => other.to_string(),
+        });
     }
 
     /// Records `error`, and begins an outage unless `outage` already is one.

@@ -52,7 +52,10 @@ pub fn segment(input: &[u8]) -> (String, Vec<u8>) {
     let build = |durable, records: &[u8]| {
         [SegmentHeader { durable }.encode(), sealed(records, SegmentHeader::BYTES)].concat()
     };
-    (SegmentName { generation: GENERATION, sequence: 0, salt: SALT }.log_file(), file(input, build))
+    (
+        SegmentName { generation: GENERATION, sequence: Some(0), salt: SALT }.file(),
+        file(input, build),
+    )
 }
 
 /// The name and contents of a snapshot.

@@ -24,6 +24,7 @@ pub(super) struct Format {
 impl Format {
     pub(super) const SEGMENT: Self = Self { signature: b"RONDLOG0001", name: "log" };
     pub(super) const SNAPSHOT: Self = Self { signature: b"DISTROX0002", name: "CDB" };
+    pub(super) const HINT: Self = Self { signature: b"RONDHNT0001", name: "hint" };
     pub(super) const CDB1: Self = Self { signature: b"DISTROX0001", name: "CDB" };
 
     /// Fails if `start` is this kind of file in another version. Anything else may be damage.

@@ -4,10 +4,10 @@ use std::path::Path;
 use std::time::Instant;
 
 use super::files::Directory;
-use super::inventory::Inventory;
+use super::inventory::{Depth, Inventory};
 use super::local::LocalDirectory;
-use super::recovery::scan_part;
-use super::report::RecoveryReport;
+use super::report::{Damage, DamageKind, RecoveryReport};
+use super::tier::Hint;
 use crate::error::Result;
 
 /// Checks every checksum in the data directory `directory`, and changes nothing.
@@ -38,7 +38,7 @@ pub(crate) fn check(directory: &(dyn Directory + 'static)) -> Result<RecoveryRep
     let inventory = Inventory::take(directory)?;
     let mut report = inventory.blank_report(directory);
     for part in &inventory.parts {
-        let (_, scanned) = scan_part(directory, part, |window| {
+        let (_, scanned) = part.scan(directory, Depth::Values, |_, window| {
             for record in window.records() {
                 match record.value() {
                     Some(_) => report.records += 1,
@@ -49,12 +49,19 @@ pub(crate) fn check(directory: &(dyn Directory + 'static)) -> Result<RecoveryRep
         })?;
         report.torn_bytes += scanned.torn_bytes;
         scanned.flaws.into_iter().for_each(|flaw| report.note(part.damage(directory, flaw)));
+        if let Some((segment, bytes)) = part.segment.zip(part.hint_bytes)
+            && Hint::read(directory, segment, bytes).is_none()
+        {
+            let file = directory.path().join(segment.hint_file());
+            report.note(Damage { file, offset: 0, bytes, kind: DamageKind::Framing });
+        }
     }
     report.elapsed = began.elapsed();
     Ok(report)
 }
 
 /// What a cache must be prepared for to hold all of a directory.
+#[cfg(feature = "cli")]
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Survey {
     /// The size of the files that hold its state.
@@ -62,11 +69,15 @@ pub(crate) struct Survey {
     pub(crate) has_disk_tier: bool,
 }
 
+#[cfg(feature = "cli")]
 pub(crate) fn survey(directory: &Path) -> Result<Survey> {
     if !directory.exists() {
         return Ok(Survey::default());
     }
     let inventory = Inventory::take(&LocalDirectory::for_reading(directory)?)?;
     let bytes = inventory.parts.iter().map(|part| part.file.bytes).sum();
-    Ok(Survey { bytes, has_disk_tier: !inventory.hints.is_empty() })
+    Ok(Survey {
+        bytes,
+        has_disk_tier: inventory.parts.iter().any(|part| part.hint_bytes.is_some()),
+    })
 }

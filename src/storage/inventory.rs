@@ -5,8 +5,16 @@ use std::sync::Arc;
 use super::files::{Access, Directory, File, Listed};
 use super::names::{Generation, Role, SegmentName};
 use super::report::{Damage, RecoveryReport};
-use super::scanner::{Flaw, Layout, Unreadable};
+use super::scanner::{Flaw, Layout, Scanned, Scanner, Unreadable, Window};
+use super::tier::Hint;
 use crate::error::{Error, Result};
+
+/// How much of each record is wanted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Depth {
+    Keys,
+    Values,
+}
 
 /// A snapshot or a segment.
 #[derive(Clone, Debug)]
@@ -15,13 +23,12 @@ pub(super) struct Part {
     pub(super) generation: Generation,
     /// `None` for the snapshot.
     pub(super) segment: Option<SegmentName>,
+    /// The size of its hint, if it has one.
+    pub(super) hint_bytes: Option<u64>,
 }
 
 impl Part {
-    pub(super) fn open(
-        &self,
-        directory: &(dyn Directory + 'static),
-    ) -> Result<(Arc<dyn File>, Layout)> {
+    fn open(&self, directory: &(dyn Directory + 'static)) -> Result<(Arc<dyn File>, Layout)> {
         let Listed { name, bytes, .. } = &self.file;
         let file = directory.open(name, Access::Read).map_err(directory.failed("open", name))?;
         let layout = match self.segment {
@@ -37,6 +44,42 @@ impl Part {
         }
     }
 
+    /// What the disk tier calls it.
+    pub(super) fn name(&self, layout: &Layout) -> SegmentName {
+        self.segment.unwrap_or(SegmentName {
+            generation: self.generation,
+            sequence: None,
+            salt: layout.salt,
+        })
+    }
+
+    /// Gives `each` its records: from its hint, if that is wanted and intact, and without values then.
+    pub(super) fn scan(
+        &self,
+        directory: &(dyn Directory + 'static),
+        depth: Depth,
+        mut each: impl FnMut(SegmentName, Window) -> Result<()>,
+    ) -> Result<(Layout, Scanned)> {
+        let (file, layout) = self.open(directory)?;
+        let name = self.name(&layout);
+        let hint = self
+            .hint_bytes
+            .filter(|_| depth == Depth::Keys)
+            .and_then(|bytes| Hint::read(directory, name, bytes));
+        if let Some(hint) = hint.filter(|hint| hint.segment_bytes() == self.file.bytes) {
+            hint.windows().try_for_each(|window| each(name, window))?;
+            let (flaws, end) = (layout.flaws.clone(), self.file.bytes);
+            return Ok((layout, Scanned { flaws, end, torn_bytes: 0, used_hint: true }));
+        }
+        let mut scanner = Scanner::new(&*file, layout.clone());
+        while let Some(window) =
+            scanner.next_window().map_err(directory.failed("read", &self.file.name))?
+        {
+            each(name, window)?;
+        }
+        Ok((layout, scanner.finish()))
+    }
+
     pub(super) fn damage(&self, directory: &dyn Directory, (place, kind): Flaw) -> Damage {
         let file = directory.path().join(&self.file.name);
         Damage { file, offset: place.start, bytes: place.end - place.start, kind }
@@ -46,7 +89,6 @@ impl Part {
 pub(super) struct Inventory {
     /// The newest snapshot, if any, and then the segments after it, oldest first.
     pub(super) parts: Vec<Part>,
-    pub(super) hints: Vec<(SegmentName, Listed)>,
     /// Unfinished files, and those that the snapshot has replaced.
     pub(super) obsolete: Vec<String>,
     /// Later than every file's.
@@ -71,14 +113,21 @@ impl Inventory {
                 (_, None) => obsolete.push(file.name),
                 (Role::Hint(segment), _) => hints.push((segment, file)),
                 (Role::Segment(segment), Some(generation)) => {
-                    parts.push(Part { file, generation, segment: Some(segment) });
+                    parts.push(Part { file, generation, segment: Some(segment), hint_bytes: None });
                 }
-                (_, Some(generation)) => parts.push(Part { file, generation, segment: None }),
+                (_, Some(generation)) => {
+                    parts.push(Part { file, generation, segment: None, hint_bytes: None })
+                }
             }
         }
         parts.sort_by_key(|part| part.segment);
-        hints.sort_by_key(|(segment, _)| *segment);
-        Ok(Self { parts, hints, obsolete, next_run: Generation { run, cut: 0 } })
+        for (segment, hint) in hints {
+            match parts.binary_search_by_key(&Some(segment), |part| part.segment) {
+                Ok(number) => parts[number].hint_bytes = Some(hint.bytes),
+                Err(_) => obsolete.push(hint.name),
+            }
+        }
+        Ok(Self { parts, obsolete, next_run: Generation { run, cut: 0 } })
     }
 
     /// A report that names the files, and says nothing yet of what is in them.

@@ -5,12 +5,14 @@ use std::thread;
 
 use crossbeam::channel::{Sender, bounded};
 
+use super::appender::Place;
+use super::names::SegmentName;
 use super::record::Kind;
 use super::scanner::{Flaw, Record, Window};
+use super::tier::Spot;
 use crate::base::clock::Clock;
-use crate::base::time::Timestamp;
 use crate::error::{Error, Result};
-use crate::shard::{Key, KeyHash};
+use crate::shard::{Key, KeyHash, KeyHasher};
 
 /// Less than this is loaded sooner than threads are started.
 const PARALLEL_BYTES_MIN: u64 = 1 << 20;
@@ -23,18 +25,54 @@ pub(crate) trait Target: Send {
     fn prefetch(&self, hash: KeyHash);
     /// Whether an entry of these lengths is within the size limits.
     fn takes(&self, key_len: usize, value_len: usize) -> bool;
-    /// `deadline` is on the cache's clock.
-    fn put(&mut self, key: Key<'_>, value: &[u8], deadline: Timestamp);
+    /// The deadline is on the cache's clock. With a disk tier, the value may not have been read.
+    fn put(&mut self, key: Key<'_>, value: &[u8], spot: Spot);
     fn remove(&mut self, key: Key<'_>);
     /// Removes everything.
     fn reset(&mut self);
 }
 
 /// One shard's share of a window.
-pub(super) struct Parcel {
-    pub(super) part: usize,
-    pub(super) window: Arc<Window>,
-    pub(super) picks: Vec<(usize, KeyHash)>,
+pub(crate) struct Parcel {
+    /// Counts the files in the order of recovery.
+    part: usize,
+    pub(crate) file: SegmentName,
+    window: Arc<Window>,
+    picks: Vec<(usize, KeyHash)>,
+}
+
+impl Parcel {
+    /// Sorts by shard the keyed records for which `is_wanted`, which is shown every record.
+    pub(crate) fn split<F: FnMut(Record<'_>) -> bool>(
+        window: Window,
+        (part, file): (usize, SegmentName),
+        hasher: &KeyHasher,
+        shards: usize,
+        mut is_wanted: F,
+    ) -> std::vec::IntoIter<(usize, Self)> {
+        let share = window.items.len() / shards * 9 / 8;
+        let mut picks: Vec<_> = (0..shards).map(|_| Vec::with_capacity(share)).collect();
+        for (index, record) in window.records().enumerate() {
+            if is_wanted(record) && record.head.kind() != Kind::Clear {
+                let hash = hasher.key(record.head.database(), record.key).hash;
+                picks[hash.shard(shards)].push((index, hash));
+            }
+        }
+        let window = Arc::new(window);
+        let picks = picks.into_iter().enumerate().filter(|(_, picks)| !picks.is_empty());
+        Vec::from_iter(
+            picks.map(|(shard, picks)| (shard, Self { part, file, window: window.clone(), picks })),
+        )
+        .into_iter()
+    }
+
+    #[inline]
+    pub(crate) fn records(&self) -> impl Iterator<Item = (Key<'_>, Record<'_>)> {
+        self.picks.iter().map(|&(index, hash)| {
+            let record = self.window.record(index);
+            (Key { bytes: record.key, database: record.head.database(), hash }, record)
+        })
+    }
 }
 
 /// What loading one shard came across.
@@ -49,16 +87,16 @@ pub(super) struct Findings {
 impl Findings {
     fn load(&mut self, target: &mut impl Target, parcel: &Parcel, clock: &Clock) {
         let (now, skew) = (clock.now(), clock.skew());
-        for (number, &(index, hash)) in parcel.picks.iter().enumerate() {
+        for (number, (key, record)) in parcel.records().enumerate() {
             if let Some(&(_, ahead)) = parcel.picks.get(number + RECORDS_AHEAD) {
                 target.prefetch(ahead);
             }
-            let record = parcel.window.record(index);
-            let key = Key { bytes: record.key, database: record.head.database(), hash };
             let deadline = skew.off_wall(record.head.deadline);
+            let (place, len) =
+                (Place { segment: parcel.file, offset: record.offset }, record.head.record_len());
             // Whatever cannot be stored still ends the key's older value.
             match self.usable_value(target, record, deadline <= now, parcel.part) {
-                Some(value) => target.put(key, value, deadline),
+                Some(value) => target.put(key, value, Spot { place, len, deadline }),
                 None => target.remove(key),
             }
         }
@@ -76,7 +114,9 @@ impl Findings {
             None => self.flaws.push((part, record.flaw())),
             Some(_) if record.head.kind() != Kind::Put => {}
             Some(_) if expired => self.expired += 1,
-            Some(value) if !target.takes(record.key.len(), value.len()) => self.oversized += 1,
+            Some(_) if !target.takes(record.key.len(), record.head.value_len()) => {
+                self.oversized += 1
+            }
             usable => return usable,
         }
         None

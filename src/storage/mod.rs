@@ -1,4 +1,4 @@
-//! The files of a data directory: the log, snapshots and recovery.
+//! The files of a data directory: the log, snapshots, recovery and the disk tier.
 //!
 //! ```text
 //! owner ─ Appender ══ conveyor ══► Writer ─► segments ─┐
@@ -35,9 +35,10 @@ pub(crate) mod simulated;
 #[cfg(any(test, fuzzing))]
 pub mod slices;
 mod snapshot;
+mod tier;
 mod writer;
 
-pub(crate) use appender::Appender;
+pub(crate) use appender::{Appender, Place};
 pub(crate) use cdb1::{CDB1_BYTES_MAX, Cdb1Entry, Cdb1Reader, cdb1_header, cdb1_trailer};
 pub(crate) use crew::{Crew, Pending};
 pub(crate) use depot::{Depot, Outage};
@@ -46,13 +47,15 @@ pub(crate) use inspection::check;
 #[cfg(feature = "cli")]
 pub(crate) use inspection::survey;
 pub use inspection::verify;
-pub(crate) use loader::Target;
-pub(crate) use names::Generation;
+pub(crate) use inventory::Depth;
+pub(crate) use loader::{Parcel, Target};
+pub(crate) use names::{Generation, SegmentName};
 pub(crate) use options::StorageOptions;
 pub use options::{Fsync, IoMode, Persistence};
 #[cfg(feature = "server")]
 pub(crate) use probe::probe_uring;
-pub(crate) use record::{FRAME_BYTES, Kind};
+pub(crate) use record::{FRAME_BYTES, Head, Kind};
 pub(crate) use recovery::Recovery;
 pub use report::{Damage, DamageKind, RecoveryReport};
 pub(crate) use snapshot::{entry_encoder, write_snapshot};
+pub(crate) use tier::{DiskIndex, Fetched, Read, ReadPool, Reader, Room, Shelved, Spot};

@@ -30,20 +30,26 @@ impl Generation {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct SegmentName {
     pub(super) generation: Generation,
-    pub(super) sequence: u64,
+    /// `None` for the snapshot that the generation starts from, which a disk tier reads like a segment.
+    pub(super) sequence: Option<u64>,
     pub(super) salt: Salt,
 }
 
 impl fmt::Display for SegmentName {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { generation: Generation { run, cut }, sequence, salt } = self;
+        let sequence = sequence.unwrap_or_default();
         write!(formatter, "{run:08}-{cut:08}-{sequence:08}-{:016x}", salt.0)
     }
 }
 
 impl SegmentName {
-    pub(super) fn log_file(self) -> String {
-        format!("{self}.log")
+    pub(crate) fn is_snapshot(self) -> bool {
+        self.sequence.is_none()
+    }
+
+    pub(crate) fn file(self) -> String {
+        if self.is_snapshot() { self.generation.snapshot_file() } else { format!("{self}.log") }
     }
 
     pub(super) fn hint_file(self) -> String {
@@ -78,7 +84,7 @@ impl Role {
         if extension == "cdb" {
             return (generation.snapshot_file() == name).then_some(Self::Snapshot(generation));
         }
-        let sequence = parts.next()?.parse().ok()?;
+        let sequence = Some(parts.next()?.parse().ok()?);
         let salt = Salt(u64::from_str_radix(parts.next()?, 16).ok()?);
         let segment = SegmentName { generation, sequence, salt };
         match extension {

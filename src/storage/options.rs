@@ -8,9 +8,8 @@ use std::time::Duration;
 
 use super::files::Directory;
 use super::local::LocalDirectory;
+use super::tier::Room;
 use crate::error::{Error, Result};
-
-const SEGMENT_BYTES: std::ops::RangeInclusive<u64> = 4 << 10..=256 << 20;
 
 /// Which files a cache keeps in its data directory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -107,6 +106,8 @@ pub(crate) struct StorageOptions {
     pub(crate) disk_max_age: Option<Duration>,
     pub(crate) disk_min_age: Duration,
     pub(crate) disk_compaction_interval: Duration,
+    /// What the disk tier's options come to, once they are checked.
+    pub(crate) room: Option<Room>,
 }
 
 impl Default for StorageOptions {
@@ -127,21 +128,22 @@ impl Default for StorageOptions {
             disk_max_age: None,
             disk_min_age: Duration::ZERO,
             disk_compaction_interval: Duration::from_secs(60),
+            room: None,
         }
     }
 }
 
 impl StorageOptions {
+    pub(super) const SEGMENT_BYTES: std::ops::RangeInclusive<u64> = 4 << 10..=256 << 20;
+
     pub(crate) fn check(&self) -> Result<()> {
-        let has_tier = self.disk_bytes.is_some();
         let problems = [
-            (has_tier, "this build has no disk tier"),
             (
                 self.directory.as_ref().is_some_and(|path| path.as_os_str().is_empty()),
                 "the data directory's path is empty",
             ),
             (
-                !SEGMENT_BYTES.contains(&self.segment_bytes),
+                !Self::SEGMENT_BYTES.contains(&self.segment_bytes),
                 "the segment size must be from 4 KiB to 256 MiB",
             ),
             (self.log_slack_bytes < 4 << 10, "the log's slack must be at least 4 KiB"),

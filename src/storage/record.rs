@@ -144,15 +144,25 @@ impl Head {
         self.value_offset() + self.value_len()
     }
 
-    /// Appends an unsealed record as far as its key. The value must follow.
     #[inline]
-    pub(crate) fn append(self, key: &[u8], out: &mut Vec<u8>) {
-        let mut frame = [0; FRAME_BYTES];
-        frame[SEAL_BYTES..].copy_from_slice(&self.fields.to_be_bytes());
-        out.extend_from_slice(&frame);
+    pub(super) fn encode(self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.fields.to_be_bytes());
         if self.fields & TIMED != 0 {
             out.extend_from_slice(&self.deadline.as_millis().to_be_bytes());
         }
+    }
+
+    /// The key of `record`, which has this head.
+    #[inline]
+    pub(crate) fn key(self, record: &[u8]) -> &[u8] {
+        &record[self.key_offset()..self.value_offset()]
+    }
+
+    /// Appends an unsealed record as far as its key. The value must follow.
+    #[inline]
+    pub(crate) fn append(self, key: &[u8], out: &mut Vec<u8>) {
+        out.extend_from_slice(&[0; SEAL_BYTES]);
+        self.encode(out);
         out.extend_from_slice(key);
     }
 

@@ -4,18 +4,19 @@
 //! the values and store them. No file is changed until all have been read.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use super::clears::{Clears, Moment};
 use super::files::{Access, Directory};
 use super::header::SegmentHeader;
-use super::inventory::{Inventory, Part};
+use super::inventory::{Depth, Inventory, Part};
 use super::loader::{Parcel, Target, load};
 use super::names::Generation;
 use super::options::StorageOptions;
 use super::record::Kind;
 use super::report::RecoveryReport;
-use super::scanner::{Layout, Scanned, Scanner, Window};
+use super::scanner::{Layout, Record, Scanned};
+use super::tier::{Shelved, Summary};
 use super::writer::copy;
 use crate::base::clock::Clock;
 use crate::base::time::Timestamp;
@@ -33,6 +34,8 @@ pub(crate) struct Recovered {
     pub(crate) saved: Option<Timestamp>,
     /// Whether the files are damaged, or so many that they should be compacted at once.
     pub(crate) untidy: bool,
+    /// The files, for a disk tier.
+    pub(crate) shelved: Vec<Shelved>,
 }
 
 pub(crate) struct Recovery<'a> {
@@ -48,22 +51,7 @@ struct Pass {
     records: u64,
     clears: Clears,
     parts: Vec<(Layout, Scanned)>,
-}
-
-/// Gives `each` the windows of `part`.
-pub(super) fn scan_part(
-    directory: &(dyn Directory + 'static),
-    part: &Part,
-    mut each: impl FnMut(Window) -> Result<()>,
-) -> Result<(Layout, Scanned)> {
-    let (file, layout) = part.open(directory)?;
-    let mut scanner = Scanner::new(&*file, layout.clone());
-    while let Some(window) =
-        scanner.next_window().map_err(directory.failed("read", &part.file.name))?
-    {
-        each(window)?;
-    }
-    Ok((layout, scanner.finish()))
+    summaries: Vec<Summary>,
 }
 
 impl Recovery<'_> {
@@ -106,6 +94,7 @@ impl Recovery<'_> {
         Ok(Recovered {
             untidy: !damaged.is_empty() || short.count() > SHORT_SEGMENTS_MAX + shards,
             report,
+            shelved: self.shelve(parts, &pass, &damaged),
             generation: inventory.next_run,
             saved: pass.parts.first().and_then(|(layout, _)| layout.taken),
         })
@@ -120,34 +109,50 @@ impl Recovery<'_> {
         send: &mut dyn FnMut(usize, Parcel),
     ) -> Result<Pass> {
         let mut pass = Pass::default();
+        let depth = if self.options.room.is_some() { Depth::Keys } else { Depth::Values };
         for (number, part) in parts.iter().enumerate() {
-            let scanned = scan_part(self.directory, part, |window| {
+            let mut summary = Summary::default();
+            let scanned = part.scan(self.directory, depth, |name, window| {
                 pass.records += window.items.len() as u64;
-                let share = window.items.len() / shards * 9 / 8;
-                let mut picks: Vec<_> = (0..shards).map(|_| Vec::with_capacity(share)).collect();
-                for (index, record) in window.records().enumerate() {
+                let is_wanted = |record: Record<'_>| {
                     let at =
                         Moment { run: part.generation.run, part: number, offset: record.offset };
+                    summary.add(record.head);
                     if record.head.kind() == Kind::Clear {
                         pass.clears.note(record.head, at);
-                    } else if known
-                        .map_or(pass.clears.is_empty(), |all| !all.have_ended(record.head, at))
-                    {
-                        let hash = self.hasher.key(record.head.database(), record.key).hash;
-                        picks[hash.shard(shards)].push((index, hash));
                     }
-                }
-                let window = Arc::new(window);
-                for (shard, picks) in
-                    picks.into_iter().enumerate().filter(|(_, picks)| !picks.is_empty())
-                {
-                    send(shard, Parcel { part: number, window: window.clone(), picks });
-                }
+                    known.map_or(pass.clears.is_empty(), |all| !all.have_ended(record.head, at))
+                };
+                let parcels = Parcel::split(window, (number, name), self.hasher, shards, is_wanted);
+                parcels.for_each(|(shard, parcel)| send(shard, parcel));
                 Ok(())
             });
             pass.parts.push(scanned?);
+            pass.summaries.push(summary);
         }
         Ok(pass)
+    }
+
+    fn shelve(&self, parts: &[Part], pass: &Pass, damaged: &BTreeSet<usize>) -> Vec<Shelved> {
+        let shelve = |(number, part): (usize, &Part)| {
+            let ((layout, scanned), is_damaged) = (&pass.parts[number], damaged.contains(&number));
+            let modified = part.file.modified.duration_since(UNIX_EPOCH).unwrap_or_default();
+            Shelved {
+                name: part.name(layout),
+                bytes: part.file.bytes - if is_damaged { 0 } else { scanned.torn_bytes },
+                hint_bytes: part.hint_bytes.unwrap_or(0),
+                has_hint: scanned.used_hint,
+                is_damaged,
+                is_unreadable: false,
+                written: self
+                    .clock
+                    .skew()
+                    .off_wall(Timestamp::EPOCH.after(modified))
+                    .min(self.clock.now()),
+                summary: pass.summaries[number],
+            }
+        };
+        parts.iter().enumerate().map(shelve).collect()
     }
 
     /// Makes all that was read durable, since after a kill it may be only in the page cache, and

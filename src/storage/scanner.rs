@@ -24,7 +24,7 @@ pub(super) struct Layout {
     /// For a snapshot, the instant that it shows.
     pub(super) taken: Option<Timestamp>,
     /// Damage outside the records.
-    flaws: Vec<Flaw>,
+    pub(super) flaws: Vec<Flaw>,
 }
 
 pub(super) type Flaw = (Range<u64>, DamageKind);
@@ -97,6 +97,8 @@ pub(super) struct Item {
 pub(crate) struct Window {
     pub(super) bytes: Vec<u8>,
     pub(super) items: Vec<Item>,
+    /// False if it comes from a hint.
+    pub(super) has_values: bool,
 }
 
 /// One of a window's records.
@@ -123,8 +125,12 @@ impl Window {
 
 impl<'a> Record<'a> {
     /// Checks the record's checksum, which scanning leaves to whichever thread uses the value.
+    /// A hint gives every value as empty.
     #[inline]
     pub(crate) fn value(self) -> Option<&'a [u8]> {
+        if !self.window.has_values {
+            return Some(&[]);
+        }
         let start = self.key_at.checked_sub(self.head.key_offset())?;
         checked_value(&self.window.bytes[start..], self.head)
     }
@@ -150,6 +156,7 @@ pub(super) struct Scanned {
     /// Where the last whole record ends. What follows it is a torn tail, or among the flaws.
     pub(super) end: u64,
     pub(super) torn_bytes: u64,
+    pub(super) used_hint: bool,
 }
 
 enum Step {
@@ -217,11 +224,17 @@ impl<'a> Scanner<'a> {
                         wanted = len;
                         break;
                     }
-                    Step::Torn => return Ok((!items.is_empty()).then_some(Window { bytes, items })),
+                    Step::Torn => {
+                        return Ok((!items.is_empty()).then_some(Window {
+                            bytes,
+                            items,
+                            has_values: true,
+                        }));
+                    }
                 }
             }
             if !items.is_empty() {
-                return Ok(Some(Window { bytes, items }));
+                return Ok(Some(Window { bytes, items, has_values: true }));
             }
         }
         Ok(None)
@@ -232,6 +245,11 @@ impl<'a> Scanner<'a> {
         self.gap.get_or_insert(self.at);
         self.close_gap(self.layout.durable);
         let end = self.at.min(self.layout.records.end);
-        Scanned { flaws: self.layout.flaws, end, torn_bytes: self.layout.records.end - end }
+        Scanned {
+            flaws: self.layout.flaws,
+            end,
+            torn_bytes: self.layout.records.end - end,
+            used_hint: false,
+        }
     }
 }

@@ -145,7 +145,7 @@ pub(crate) enum Fault {
     OneSync,
     /// Any step may fail.
     Flaky,
-    /// Every step blocks.
+    /// Every step blocks, and so does every read.
     Stalled,
 }
 
@@ -184,6 +184,10 @@ impl SimulatedDisk {
         self.0.0.lock().unwrap()
     }
 
+    fn unstalled(&self) -> MutexGuard<'_, State> {
+        self.0.1.wait_while(self.state(), |state| state.fault == Fault::Stalled).unwrap()
+    }
+
     pub(crate) fn image(&self) -> Image {
         self.state().image.clone()
     }
@@ -209,8 +213,7 @@ impl SimulatedDisk {
         step: Step,
         run: impl FnOnce(&mut State, bool) -> io::Result<T>,
     ) -> io::Result<T> {
-        let state =
-            &mut *self.0.1.wait_while(self.state(), |state| state.fault == Fault::Stalled).unwrap();
+        let state = &mut *self.unstalled();
         let fails = match state.fault {
             Fault::Full => step == Step::Grow,
             Fault::OneSync if step == Step::Sync => {
@@ -307,7 +310,7 @@ struct SimulatedFile {
 
 impl Source for SimulatedFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        self.disk.state().image.inodes[self.inode].cached.read_at(buffer, offset)
+        self.disk.unstalled().image.inodes[self.inode].cached.read_at(buffer, offset)
     }
 }
 

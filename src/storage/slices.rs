@@ -5,6 +5,7 @@ use super::checksum::Salt;
 use super::header::SegmentHeader;
 use super::record::{Head, sealed};
 use super::scanner::{Layout, Scanner, Unreadable};
+use super::tier::Hint;
 
 fn scan(file: &Vec<u8>, layout: Result<Layout, Unreadable>) -> usize {
     let Ok(layout) = layout else { return 0 };
@@ -27,6 +28,12 @@ pub fn scan_segment(bytes: &[u8]) -> usize {
 pub fn scan_snapshot(bytes: &[u8]) -> usize {
     let file = bytes.to_vec();
     scan(&file, Layout::of_snapshot(&file, bytes.len() as u64))
+}
+
+/// Reads a hint.
+pub fn read_hint(bytes: &[u8]) -> usize {
+    let hint = Hint::parse(bytes.to_vec());
+    hint.map_or(0, |(_, hint)| hint.windows().map(|window| window.records().count()).sum())
 }
 
 /// Reads a CDB 0001 file.
@@ -74,11 +81,16 @@ mod tests {
             bytes
         };
         let snapshot = include_bytes!("../../tests/fixtures/cdb-0002/00000001-00000001.cdb");
+        let hint = include_bytes!(
+            "../../tests/fixtures/hint-0001/00000001-00000000-00000000-3a8bf9cd99e7c27e.hint"
+        );
+        assert_eq!(read_hint(hint), 9);
         let cdb1 = include_bytes!("../../tests/fixtures/cdb-0001/distrox.cdb");
         for durable in (0..200).chain([u64::MAX]).cycle().take(20_000) {
             let segment = seal_segment(&mangle(&records), durable);
             assert!(scan_segment(&mangle(&segment)) <= 2);
             assert!(scan_snapshot(&mangle(snapshot)) <= 4);
+            assert!(read_hint(&mangle(hint)) <= 9);
             assert!(read_cdb1(&mangle(cdb1)) <= cdb1.len() / 12);
         }
     }

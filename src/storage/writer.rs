@@ -16,8 +16,10 @@ use super::files::{File, Source};
 use super::header::SegmentHeader;
 use super::names::SegmentName;
 use super::options::Fsync;
-use super::record::sealed;
+use super::record::{sealed, trusted_heads};
 use super::scanner::WINDOW_BYTES;
+use super::tier::{Hint, Shelved, Summary};
+use crate::base::time::Timestamp;
 use crate::error::Result;
 use crate::handoff::{LogPosition, Taker};
 
@@ -52,7 +54,8 @@ impl Chunk {
 pub(super) enum Load {
     Records(Arc<Chunk>),
     Sync,
-    EndOfSegment,
+    /// With the time of its last write.
+    EndOfSegment(SegmentName, Timestamp),
     /// The owner's answer to a fault. It follows the end of a segment.
     Undone,
 }
@@ -85,12 +88,25 @@ pub(super) struct Writer {
     open: Option<Open>,
     sync_due: Option<Instant>,
     mark_due: Option<Instant>,
+    /// With a disk tier, what is durable of the segment being written.
+    listed: (Hint, Summary),
 }
 
 impl Writer {
     pub(super) fn new(depot: Arc<Depot>, taker: Taker<Load>, unsynced_bytes_max: u64) -> Self {
-        let (loads, done, durable, open, sync_due, mark_due) = Default::default();
-        Self { depot, taker, unsynced_bytes_max, loads, done, durable, open, sync_due, mark_due }
+        let (loads, done, durable, open, sync_due, mark_due, listed) = Default::default();
+        Self {
+            depot,
+            taker,
+            unsynced_bytes_max,
+            loads,
+            done,
+            durable,
+            open,
+            sync_due,
+            mark_due,
+            listed,
+        }
     }
 
     /// Returns once the owner has finished, with an error if the log's end is not durable.
@@ -122,7 +138,7 @@ impl Writer {
             match load {
                 Load::Records(chunk) => self.write(&chunk)?,
                 Load::Sync | Load::Undone => self.sync()?,
-                Load::EndOfSegment => self.sync_and(|writer| {
+                Load::EndOfSegment(..) => self.sync_and(|writer| {
                     writer.open.take().inspect(Open::mark);
                     writer.mark_due = None;
                 })?,
@@ -155,7 +171,7 @@ impl Writer {
         };
         chunk
             .write_to(&*open.file)
-            .map_err(|error| directory.failed("write", &name.log_file())(error))?;
+            .map_err(|error| directory.failed("write", &name.file())(error))?;
         open.written = chunk.end_offset();
         if open.written - open.durable >= self.unsynced_bytes_max {
             return self.sync();
@@ -179,9 +195,7 @@ impl Writer {
         self.sync_due = None;
         if let Some(open) = self.open.as_mut().filter(|open| open.durable < open.written) {
             let directory = &self.depot.directory;
-            open.file
-                .sync()
-                .map_err(|error| directory.failed("sync", &open.name.log_file())(error))?;
+            open.file.sync().map_err(|error| directory.failed("sync", &open.name.file())(error))?;
             (open.durable, open.writing_back) = (open.written, open.written);
             self.mark_due.get_or_insert_with(|| Instant::now() + MARK_AFTER);
         }
@@ -192,12 +206,43 @@ impl Writer {
 
     /// Lets go of the loads that are done, which must be durable, and tells the owner.
     fn retire(&mut self) {
+        let (has_tier, mut finished) = (self.depot.options.room.is_some(), Vec::new());
         for load in self.loads.drain(..std::mem::take(&mut self.done)) {
-            if let Load::Records(chunk) = load {
-                self.durable = chunk.end;
+            match load {
+                Load::Records(chunk) => {
+                    self.durable = chunk.end;
+                    for (at, head) in trusted_heads(&chunk.bytes).take_while(|_| has_tier) {
+                        self.listed.0.add(head, head.key(&chunk.bytes[at..]));
+                        self.listed.1.add(head);
+                    }
+                }
+                Load::EndOfSegment(name, written) if has_tier => {
+                    finished.push((name, written, std::mem::take(&mut self.listed)));
+                }
+                _ => {}
             }
         }
         self.taker.confirm(self.durable);
+        for (name, written, (hint, summary)) in finished {
+            // A segment without a hint is scanned instead.
+            let wrote = hint
+                .write(&*self.depot.directory, name)
+                .inspect_err(|error| self.depot.health.note(error));
+            let (bytes, hint_bytes, has_hint) =
+                (hint.segment_bytes(), hint.file_bytes(), wrote.is_ok());
+            let (is_damaged, is_unreadable) = (false, false);
+            let segment = Shelved {
+                name,
+                bytes,
+                hint_bytes,
+                has_hint,
+                is_damaged,
+                is_unreadable,
+                written,
+                summary,
+            };
+            let _ = self.depot.finished.0.send(segment);
+        }
     }
 
     /// Under `always`, the writers of what is not durable are about to be told that they failed,
@@ -267,7 +312,7 @@ fn install(
         }
         chunks.iter().try_for_each(|chunk| chunk.write_to(file))
     };
-    let name = name.log_file();
+    let name = name.file();
     depot
         .directory
         .install(&name, |file| fill(file).map_err(depot.directory.failed("write", &name)))

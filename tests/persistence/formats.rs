@@ -41,3 +41,10 @@ fn each_format_version_is_still_read() {
         );
     }
 }
+
+#[test]
+fn hints_of_each_version_are_still_read() {
+    let directory = copy_of(fixture("hint-0001"));
+    assert!(rondel::verify(&directory).unwrap().is_intact());
+    assert_fixture_contents(&tiered(&directory).clock(clock()).build().unwrap());
+}

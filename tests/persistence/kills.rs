@@ -123,6 +123,9 @@ fn use_directory(seed: u64, drivers: &[String]) -> usize {
             "--shards",
             &shards,
         ]);
+        // Its budget is never reached, and its compaction is never idle for long.
+        let tier = ["--disk", "1GiB", "--disk-compaction-interval", "5ms", "--max-entries", "8"];
+        let launch = if mode != "snapshot" && random.bool() { launch.flags(tier) } else { launch };
         if random.u8(..3) == 0 {
             let mut recovering = launch.spawn();
             std::thread::sleep(Duration::from_micros(random.u64(..12_000)));

@@ -1,6 +1,8 @@
 //! Persistence and the disk tier, on a real file system.
 
 mod damage;
+mod disk;
+mod disk_space;
 mod faults;
 mod formats;
 #[cfg(feature = "cli")]

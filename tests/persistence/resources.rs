@@ -11,12 +11,6 @@ fn count(directory: &str) -> usize {
     fs::read_dir(directory).unwrap().count()
 }
 
-fn field(file: &str, name: &str) -> u64 {
-    let text = fs::read_to_string(file).unwrap();
-    let line = text.lines().find_map(|line| line.strip_prefix(name)).unwrap();
-    line.split_whitespace().next().unwrap().parse().unwrap()
-}
-
 /// Leaves out the kernel's workers, which come and go.
 fn threads() -> usize {
     let names = fs::read_dir("/proc/self/task").unwrap();
@@ -30,12 +24,13 @@ fn opening_and_closing_many_caches_leaks_no_threads_descriptors_or_memory() {
         let directory = directory();
         let cycle = |number: u64| {
             let io = if number % 4 == 3 { IoMode::Portable } else { IoMode::Auto };
-            let cache = builder(&directory).io(io).build().unwrap();
+            let builder = if number % 3 == 0 { tiered(&directory) } else { builder(&directory) };
+            let cache = builder.io(io).build().unwrap();
             assert_eq!(cache.increment("runs", 1).unwrap(), number as i64 + 1);
             cache.close().unwrap();
         };
         (0..21).for_each(cycle);
-        let resident = || field("/proc/self/status", "VmRSS:");
+        let resident = || proc_field("/proc/self/status", "VmRSS:");
         let before = (threads(), count("/proc/self/fd"), resident());
         (21..21 + scale("RONDEL_REOPENS", 100)).for_each(cycle);
         wait_until(|| threads() <= before.0 && count("/proc/self/fd") <= before.1);
@@ -49,11 +44,11 @@ fn opening_and_closing_many_caches_leaks_no_threads_descriptors_or_memory() {
 fn with_the_uring_driver_no_file_data_goes_through_write_calls() {
     alone(|| {
         for io in drivers() {
-            let (directory, before) = (directory(), field("/proc/self/io", "wchar:"));
+            let (directory, before) = (directory(), proc_field("/proc/self/io", "wchar:"));
             let cache = builder(&directory).io(io).build().unwrap();
             cache.set_many(pairs(40, 1, 100_000)).unwrap();
             cache.close().unwrap();
-            let by_calls = field("/proc/self/io", "wchar:") - before;
+            let by_calls = proc_field("/proc/self/io", "wchar:") - before;
             assert!(file_bytes(&directory) > 4_000_000);
             match io {
                 IoMode::Uring => assert!(by_calls < 100_000, "{by_calls}"),

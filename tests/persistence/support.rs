@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use rondel::{Builder, Cache, IoMode, Persistence, StorageStats};
+use rondel::{Builder, Cache, DiskStats, IoMode, Persistence, StorageStats};
 use tempfile::TempDir;
 
 pub const MODES: [Persistence; 3] = [Persistence::Snapshot, Persistence::Aof, Persistence::Both];
@@ -23,6 +23,27 @@ pub fn builder(directory: impl AsRef<Path>) -> Builder {
 
 pub fn log_only(directory: impl AsRef<Path>) -> Builder {
     builder(directory).persistence(Persistence::Aof)
+}
+
+pub fn tiered(directory: impl AsRef<Path>) -> Builder {
+    builder(directory).disk_bytes(256 << 20)
+}
+
+/// A disk tier whose memory admits nothing.
+pub fn disk_only(directory: impl AsRef<Path>) -> Builder {
+    tiered(directory).admission_filter(|_, _| false)
+}
+
+pub fn disk(cache: &Cache) -> DiskStats {
+    cache.stats().unwrap().disk.unwrap()
+}
+
+/// Makes the next reads go to the disk, on a file system that has one.
+pub fn drop_page_cache(directory: impl AsRef<Path>) {
+    for file in files(directory, ".log").iter().filter_map(|path| fs::File::open(path).ok()) {
+        file.sync_data().unwrap();
+        rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    }
 }
 
 /// Both drivers, or only the portable one where io_uring is not allowed.
@@ -130,4 +151,11 @@ pub fn alone(body: impl FnOnce()) {
     let said = [output.stdout, output.stderr].concat();
     let said = String::from_utf8_lossy(&said);
     assert!(output.status.success() && said.contains("1 passed"), "{said}");
+}
+
+/// A number from a file in `/proc`.
+pub fn proc_field(file: &str, name: &str) -> u64 {
+    let text = fs::read_to_string(file).unwrap();
+    let line = text.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+    line.split_whitespace().next().unwrap().parse().unwrap()
 }

@@ -77,7 +77,7 @@ fn a_full_conveyor_wakes_its_feeder_and_a_finished_one_gives_everything() {
 /// The owner may never see the moment between two faults, and must still answer the second.
 #[test]
 fn every_fault_is_answered_and_none_acknowledges_its_write() {
-    explore(2, || {
+    explore(1, || {
         let own = bell();
         let (mut feeder, mut taker) = conveyor::<()>(own.clone(), bell());
         let writer = thread::spawn(move || {

@@ -11,10 +11,11 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 
 use crate::storage::simulated::{Fault, Image, SimulatedDisk};
-use crate::{Builder, Cache, Error, Fsync, IoMode, Persistence};
+use crate::{Builder, Cache, Error, Fsync, IoMode, ManualClock, Persistence};
 
 const KEYS: u8 = 8;
 const OPERATIONS: u32 = 50;
+const MAX_AGE: Duration = Duration::from_secs(3600);
 const NEVER: usize = usize::MAX;
 
 type Version = u32;
@@ -60,6 +61,8 @@ struct Possibility {
     until: usize,
     /// Whether it is what the key holds in memory.
     is_current: bool,
+    /// It outlasts a sync, until the key is written again.
+    lingers: bool,
 }
 
 struct Run {
@@ -67,13 +70,44 @@ struct Run {
     possibilities: Vec<Possibility>,
     /// Whether the disk has refused even to take a failed write back.
     was_flaky: bool,
-    /// The keys whose last write failed, which may be missing until the next one.
-    in_doubt: [bool; KEYS as usize],
+    clock: ManualClock,
 }
 
 impl Run {
     fn allow(&mut self, key: u8, version: Option<Version>, from: usize, until: usize) {
-        self.possibilities.push(Possibility { key, version, from, until, is_current: false });
+        self.possibilities.push(Possibility {
+            key,
+            version,
+            from,
+            until,
+            is_current: false,
+            lingers: false,
+        });
+    }
+
+    fn let_linger(&mut self, key: u8, version: Option<Version>, from: usize) {
+        self.possibilities.push(Possibility {
+            key,
+            version,
+            from,
+            until: NEVER,
+            is_current: false,
+            lingers: true,
+        });
+    }
+
+    /// A disk tier drops old segments. A crash may bring their entries back, but no older ones.
+    fn compact(&mut self, cache: &Cache) {
+        let (from, before) = (self.disk.now(), self.current());
+        self.clock.advance(MAX_AGE * 2 / 5);
+        let _ = cache.compact();
+        let held = contents(cache);
+        for (key, version) in before.into_iter().filter(|(key, _)| !held.contains_key(key)) {
+            assert!(cache.engine.has_disk_tier);
+            self.let_linger(key, Some(version), from);
+            self.become_current(key, None, from);
+        }
+        assert_eq!(held, self.current());
     }
 
     fn current(&self) -> Contents {
@@ -86,7 +120,14 @@ impl Run {
             .iter_mut()
             .filter(|old| old.key == key)
             .for_each(|old| old.is_current = false);
-        self.possibilities.push(Possibility { key, version, from, until: NEVER, is_current: true });
+        self.possibilities.push(Possibility {
+            key,
+            version,
+            from,
+            until: NEVER,
+            is_current: true,
+            lingers: false,
+        });
     }
 
     /// From now on, a crash must leave `keys` as memory has them.
@@ -94,7 +135,7 @@ impl Run {
         let now = self.disk.now();
         let old =
             self.possibilities.iter_mut().filter(|old| !old.is_current && keys.contains(&old.key));
-        let old = old.filter(|old| old.version.is_some() || !self.in_doubt[usize::from(old.key)]);
+        let old = old.filter(|old| !old.lingers);
         old.for_each(|old| old.until = old.until.min(now));
     }
 
@@ -111,13 +152,12 @@ impl Run {
             let now_held = held.get(&key).copied();
             if result.is_ok() || writes.len() > 1 && now_held == version {
                 self.become_current(key, version, from);
-                self.in_doubt[usize::from(key)] = false;
+                self.possibilities.iter_mut().for_each(|old| old.lingers &= old.key != key);
                 continue;
             }
             assert!(matches!(result, Err(Error::Storage { .. })), "{result:?}");
             self.allow(key, version, from, if self.was_flaky { NEVER } else { self.disk.now() });
-            self.allow(key, None, from, NEVER);
-            self.in_doubt[usize::from(key)] = true;
+            self.let_linger(key, None, from);
             if now_held != before.get(&key).copied() {
                 self.become_current(key, None, from);
             }
@@ -143,7 +183,7 @@ impl Run {
             }
             1 | 2 if cache.snapshot().is_ok() => self.promise(&all),
             3..6 if cache.sync().is_ok() => self.promise(&all),
-            6 => drop(cache.compact()),
+            6 | 22 | 23 => self.compact(cache),
             7..10 => self.note(cache, &[(key, None)], from, cache.remove([key]).map(drop)),
             10..13 => {
                 let keys = [key, (key + 1) % KEYS, (key + 2) % KEYS];
@@ -174,9 +214,16 @@ impl Run {
     }
 }
 
-fn open(disk: &SimulatedDisk, random: &mut Rng) -> Cache {
-    let modes = [Persistence::Snapshot, Persistence::Aof, Persistence::Both];
-    let builder = on(disk).persistence(modes[random.usize(..3)]).shards(random.usize(1..4));
+fn open(disk: &SimulatedDisk, clock: &ManualClock, random: &mut Rng) -> Cache {
+    let builder = on(disk).clock(clock.clone()).shards(random.usize(1..4));
+    let tier = builder.clone().disk_bytes(1 << 20).disk_max_age(MAX_AGE);
+    let builder = match random.u8(..6) {
+        0 => builder.persistence(Persistence::Snapshot),
+        1 => builder.persistence(Persistence::Aof),
+        2 => builder.persistence(Persistence::Both),
+        3 => tier.persistence(Persistence::Aof),
+        _ => tier.admission_filter(|_, value| value.len() % 3 == 0),
+    };
     let builder = builder
         .fsync([Fsync::Always, Fsync::Always, Fsync::EverySec, Fsync::No][random.usize(..4)]);
     // No crash and no fault may pass for damage.
@@ -189,12 +236,13 @@ fn run(seed: u64, random: &mut Rng) -> Run {
         disk: disk.clone(),
         possibilities: Vec::new(),
         was_flaky: false,
-        in_doubt: Default::default(),
+        clock: ManualClock::new(),
     };
     let all = Vec::from_iter(0..KEYS);
     all.iter().for_each(|&key| run.become_current(key, None, 0));
     for versions in [0..OPERATIONS / 2, OPERATIONS / 2..OPERATIONS] {
-        let cache = open(&disk, random);
+        run.clock = ManualClock::new();
+        let cache = open(&disk, &run.clock, random);
         assert_eq!(contents(&cache), run.current());
         let fault = [Fault::None, Fault::Full, Fault::OneSync, Fault::Flaky][random.usize(..4)];
         let onset = random.u32(versions.clone());
@@ -211,6 +259,7 @@ fn run(seed: u64, random: &mut Rng) -> Run {
         }
         disk.set_fault(Fault::None);
         wait_until(|| cache.engine.storage_fault().is_none() && cache.sync().is_ok());
+        run.compact(&cache);
         // Whatever a failed clear left is written again, so that memory and the files agree.
         run.current()
             .into_iter()
@@ -223,7 +272,7 @@ fn run(seed: u64, random: &mut Rng) -> Run {
 
 fn recover(image: Image, random: &mut Rng) -> (Contents, Vec<Image>, usize) {
     let disk = SimulatedDisk::new(image, 0).recording();
-    let cache = open(&disk, random);
+    let cache = open(&disk, &ManualClock::new(), random);
     let (found, recovered_at) = (contents(&cache), disk.now());
     cache.close().unwrap();
     (found, disk.history(), recovered_at)

@@ -96,3 +96,29 @@ fn a_stalled_snapshot_holds_writes_back_and_still_shows_its_instant() {
     let saved = on(&SimulatedDisk::new(disk.image(), 0)).max_bytes(16 << 20).build().unwrap();
     assert!((0..KEYS).all(|key| saved.get(key.to_be_bytes()).unwrap().unwrap() == [1; 1000]));
 }
+
+#[test]
+fn stalled_reads_delay_nothing_else_and_never_bring_back_what_a_write_has_replaced() {
+    let disk = SimulatedDisk::new(Image::default(), 0);
+    let builder = on(&disk).disk_bytes(1 << 20).route_reads(true);
+    let cache = &builder.admission_filter(|_, value| value != b"not admitted").build().unwrap();
+    let keys = ["untouched", "overwritten", "refused", "removed"];
+    cache.set_many(keys.map(|key| (key, "old"))).unwrap();
+    cache.sync().and_then(|()| cache.clear_memory()).unwrap();
+    cache.set("hot", "1").unwrap();
+    let read = std::thread::scope(|scope| {
+        let stall = Stall::new(&disk);
+        let readers = keys.map(|key| scope.spawn(move || cache.get(key).unwrap()));
+        wait_until(|| cache.stats().unwrap().disk.unwrap().async_reads == 4);
+        assert_eq!(cache.get("hot").unwrap().unwrap(), b"1");
+        assert!(cache.contains("untouched").unwrap());
+        cache.set_many([("overwritten", "new"), ("refused", "not admitted")]).unwrap();
+        assert!(cache.remove("removed").unwrap());
+        drop(stall);
+        readers.map(|reader| reader.join().unwrap())
+    });
+    let expected =
+        [Some("old"), Some("new"), Some("not admitted"), None].map(|value| value.map(Vec::from));
+    assert_eq!(read, expected);
+    assert_eq!(keys.map(|key| cache.get(key).unwrap()), expected);
+}

@@ -1,0 +1,160 @@
+//! The disk tier's budgets, ages and compaction.
+
+use std::time::Duration;
+
+use rondel::{Builder, Error, ManualClock};
+
+use crate::faults::limit_files;
+use crate::support::*;
+
+const BUDGET: u64 = 1 << 20;
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn small(directory: impl AsRef<std::path::Path>) -> Builder {
+    tiered(directory).disk_bytes(BUDGET)
+}
+
+#[test]
+fn the_files_stay_within_the_budget_and_the_oldest_entries_go_first() {
+    let directory = directory();
+    let cache = small(&directory).build().unwrap();
+    cache.set_many(pairs(3000, 1, 1000).take(100)).unwrap();
+    for (number, (key, value)) in pairs(3000, 2, 1000).enumerate() {
+        cache.set(key, value).unwrap();
+        if number % 100 == 0 {
+            cache.set("large", vec![0; BUDGET as usize / 8]).unwrap();
+            assert!(disk(&cache).file_bytes <= BUDGET && file_bytes(&directory) <= BUDGET);
+        }
+    }
+    assert!(matches!(
+        cache.set("huge", vec![0; BUDGET as usize]),
+        Err(Error::ValueTooLarge { .. })
+    ));
+    cache.remove("large").and_then(|_| cache.compact()).unwrap();
+    let (held, stats) = (contents(&cache), disk(&cache));
+    assert!(
+        held.len() > 300 && held.contains_key(&b"key2999"[..]) && !cache.contains("key0").unwrap()
+    );
+    assert!(stats.segments_dropped > 0 && stats.evictions >= 3000 - stats.keys, "{stats:?}");
+    held.iter().for_each(|(key, found)| assert_eq!(version_of(key, found), 2));
+    cache.close().unwrap();
+    assert_eq!(contents(&small(&directory).shards(3).build().unwrap()), held);
+}
+
+#[test]
+fn overwrites_of_a_few_keys_do_not_push_the_others_out() {
+    let directory = directory();
+    let cache = small(&directory).build().unwrap();
+    cache.set_many(pairs(300, 1, 1000)).unwrap();
+    (0..300).for_each(|version| cache.set_many(pairs(10, version, 1000)).unwrap());
+    cache.compact().unwrap();
+    assert_eq!((cache.len().unwrap(), disk(&cache).evictions), (300, 0));
+    assert!(file_bytes(&directory) < 450_000);
+}
+
+#[test]
+fn a_removal_or_expiry_outlives_its_segment_while_an_older_value_is_on_disk() {
+    let (directory, clock) = (directory(), ManualClock::new());
+    let open = || tiered(&directory).clock(clock.clone()).shards(1).build().unwrap();
+    open().set_many(pairs(10, 1, 100)).unwrap();
+    let cache = open();
+    cache.remove("key0").unwrap();
+    cache.set_with_ttl("key1", [0; 5000], HOUR).and_then(|()| cache.flush()).unwrap();
+    clock.advance(HOUR);
+    cache.compact().unwrap();
+    cache.compact().unwrap();
+    assert_eq!((disk(&cache).segments_rewritten, disk(&cache).segments), (1, 2));
+    cache.close().unwrap();
+    assert_eq!(open().len().unwrap(), 8);
+}
+
+#[test]
+fn segments_past_the_maximum_age_go_at_the_interval_from_memory_too() {
+    let (directory, clock) = (directory(), ManualClock::new());
+    let builder = tiered(&directory).clock(clock.clone()).disk_max_age(HOUR);
+    let cache = builder.disk_compaction_interval(Duration::from_millis(5)).build().unwrap();
+    cache.set_many(pairs(50, 1, 100)).and_then(|()| cache.snapshot()).unwrap();
+    clock.advance(HOUR / 2);
+    cache.set("young", "1").and_then(|()| cache.compact()).unwrap();
+    assert_eq!(cache.len().unwrap(), 51);
+    clock.advance(HOUR / 2);
+    wait_until(|| cache.len().unwrap() == 1);
+    assert_eq!(cache.get("key0").unwrap(), None);
+}
+
+#[test]
+fn a_budget_full_of_young_segments_refuses_writes_until_they_come_of_age() {
+    let (directory, clock) = (directory(), ManualClock::new());
+    let cache = small(&directory).clock(clock.clone()).disk_min_age(HOUR).build().unwrap();
+    let stored =
+        pairs(2000, 1, 1000).take_while(|(key, value)| cache.set(key, value).is_ok()).count();
+    let error = cache.set("key0", [0; 100_000]).unwrap_err();
+    assert!(
+        matches!(error, Error::Storage { .. }) && error.to_string().contains("minimum age"),
+        "{error}"
+    );
+    assert!(
+        (800..1000).contains(&stored)
+            && storage(&cache).failing
+            && file_bytes(&directory) <= BUDGET
+    );
+    assert_eq!(contents(&cache).len(), stored);
+    assert!(cache.remove("key1").unwrap());
+
+    clock.advance(HOUR);
+    wait_until(|| !storage(&cache).failing);
+    cache.set("more", [0; 100_000]).unwrap();
+}
+
+#[test]
+fn a_full_index_drops_the_oldest_keys_and_stays_in_its_memory() {
+    const INDEX: usize = 64 << 10;
+    let directory = directory();
+    let open = |index| tiered(&directory).disk_index_bytes(index).build().unwrap();
+    let cache = open(INDEX);
+    for version in 0..2 {
+        cache.set_many(pairs(5000, version, 10)).unwrap();
+        let stats = disk(&cache);
+        assert!(
+            (1200..=2048).contains(&stats.keys) && stats.index_bytes <= INDEX as u64,
+            "{stats:?}"
+        );
+    }
+    cache.close().unwrap();
+
+    let cache = open(INDEX / 4);
+    let held = contents(&cache);
+    assert!(cache.recovery_report().unwrap().evicted > 0 && held.len() <= 512);
+    assert!(held.contains_key(&b"key4999"[..]));
+    held.iter().for_each(|(key, found)| assert_eq!(version_of(key, found), 1));
+}
+
+#[test]
+fn code_on_an_owner_waits_for_room_without_stopping_the_compaction_that_makes_it() {
+    let directory = directory();
+    let cache = small(&directory).shards(1).build().unwrap();
+    let fill = |shard: &mut rondel::Local<'_>| {
+        pairs(3000, 1, 1000).try_for_each(|(key, value)| shard.set(key, value))
+    };
+    cache.run_on(0, fill).unwrap().unwrap();
+    assert!(disk(&cache).segments_dropped > 0 && file_bytes(&directory) <= BUDGET);
+}
+
+#[test]
+fn entries_stay_readable_through_a_full_disk_and_its_repair() {
+    alone(|| {
+        for io in drivers() {
+            let directory = directory();
+            let cache = disk_only(&directory).io(io).build().unwrap();
+            cache.set_many(pairs(10, 1, 1000)).and_then(|()| cache.sync()).unwrap();
+            assert_eq!(contents(&cache).len(), 10);
+            limit_files(Some(20_000));
+            cache.set_many(pairs(100, 2, 1000)).unwrap();
+            assert!(cache.sync().is_err());
+            let held = contents(&cache);
+            limit_files(None);
+            wait_until(|| cache.sync().is_ok());
+            assert_eq!((held.len(), &contents(&cache)), (100, &held));
+        }
+    });
+}
