@@ -97,12 +97,12 @@ fn main() {
         }
     }
     println!("{sent} requests, {} hits, {} MiB written", load.hits, load.bytes_written >> 20);
-    usage::assert_flat(&samples, budget, plan.stall);
 
     server.stop();
     assert!(!server.log().contains("ERROR"));
     server.restart();
     let hits = load.read_everything(&server);
     assert!(load.hits > 0 && hits > 0, "nothing was found, so nothing was checked");
+    usage::assert_flat(&samples, budget, plan.stall);
     println!("soak: 1 passed, 0 failed");
 }

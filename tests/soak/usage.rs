@@ -49,9 +49,11 @@ pub fn assert_flat(samples: &[Usage], budget_bytes: u64, stall: Duration) {
     let third = samples.len() / 3;
     let [early, late, whole] = [&samples[..third], &samples[2 * third..], samples].map(Usage::peak);
     assert!(whole.slowest < stall, "a request stalled for {:?}", whole.slowest);
-    assert!(whole.resident_bytes < budget_bytes + 32 * MIB, "memory is over the budget");
     assert!(late.resident_bytes < early.resident_bytes + 6 * MIB, "memory grows");
     // A sample may or may not catch a snapshot being written, or a segment being opened.
     assert!(late.disk_bytes < early.disk_bytes + budget_bytes * 3 / 2, "disk use grows");
     assert!(late.descriptors <= early.descriptors + 6, "descriptors leak");
+    println!("memory, disk use and descriptors are flat, and nothing stalled");
+    let over = whole.resident_bytes.saturating_sub(budget_bytes);
+    assert!(over < 32 * MIB, "resident memory is {} MiB over the budget", over / MIB);
 }
