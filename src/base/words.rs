@@ -19,13 +19,13 @@ pub(crate) const fn words_for(bytes: usize) -> usize {
     bytes.wrapping_add(WORD_BYTES - 1) / WORD_BYTES
 }
 
-/// The bytes after the last whole word of `bytes`, padded with zeros.
+/// The last word of `bytes`, padded with zeros.
 #[inline(always)]
 fn last_word(bytes: &[u8]) -> u64 {
-    let spare = bytes.len() % WORD_BYTES;
+    let padding_bits = 8 * (bytes.len().wrapping_neg() % WORD_BYTES);
     match bytes.last_chunk::<WORD_BYTES>() {
-        Some(last) => (u64::from_le_bytes(*last) >> (8 * (WORD_BYTES - spare))).to_le(),
-        None => bytes.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)).to_le(),
+        Some(last) => u64::from_le_bytes(*last) >> padding_bits,
+        None => bytes.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)),
     }
 }
 
@@ -78,13 +78,21 @@ pub(crate) fn copy(target: &[AtomicU64], source: &[AtomicU64]) {
     });
 }
 
-/// Whether `words` begin with what [`store`] would write for `bytes`.
+/// The words after `bytes`, if `words` begin with what [`store`] would write for them.
 #[inline(always)]
-pub(crate) fn equal(words: &[AtomicU64], bytes: &[u8]) -> bool {
-    let Some(words) = words.get(..words_for(bytes.len())) else { return false };
+pub(crate) fn strip_prefix<'a>(words: &'a [AtomicU64], bytes: &[u8]) -> Option<&'a [AtomicU64]> {
     let (whole, spare) = bytes.as_chunks::<WORD_BYTES>();
-    whole.iter().zip(words).all(|(chunk, word)| word.load(Relaxed) == u64::from_ne_bytes(*chunk))
-        && (spare.is_empty() || words[whole.len()].load(Relaxed) == last_word(bytes))
+    let holds = |word: &AtomicU64, chunk: &[u8; WORD_BYTES]| {
+        word.load(Relaxed) == u64::from_ne_bytes(*chunk)
+    };
+    // Short keys are common, and for them a loop costs more than the comparisons.
+    if let (9..=16, [first, last, rest @ ..]) = (bytes.len(), words) {
+        return (holds(first, &whole[0]) && last.load(Relaxed) == last_word(bytes)).then_some(rest);
+    }
+    let (words, rest) = words.split_at_checked(words_for(bytes.len()))?;
+    let equal = words.iter().zip(whole).all(|(word, chunk)| holds(word, chunk))
+        && (spare.is_empty() || words[whole.len()].load(Relaxed) == last_word(bytes));
+    equal.then_some(rest)
 }
 
 /// Appends the first `len` bytes of `words` to `out`, or returns false if there are fewer or if
@@ -107,21 +115,16 @@ pub(crate) fn append_within_capacity(words: &[AtomicU64], len: usize, out: &mut 
 
 /// Appends the first `len` bytes of `words` to `out`, or returns false if there are fewer. It
 /// grows `out` only if they do not fit.
+#[inline(never)]
 pub(crate) fn append(words: &[AtomicU64], len: usize, out: &mut Vec<u8>) -> bool {
     let Some(words) = words.get(..words_for(len)) else { return false };
-    make_room(out, len);
+    if out.capacity() - out.len() < len {
+        out.reserve(words.len() * WORD_BYTES);
+    }
     let whole = len / WORD_BYTES;
     append_within_capacity(words, whole * WORD_BYTES, out);
     if let Some(last) = words.get(whole) {
         out.extend_from_slice(&last.load(Relaxed).to_ne_bytes()[..len % WORD_BYTES]);
     }
     true
-}
-
-/// Grows `out` if `len` more bytes do not fit, and then leaves room for their padding too.
-#[inline(always)]
-pub(crate) fn make_room(out: &mut Vec<u8>, len: usize) {
-    if out.capacity() - out.len() < len {
-        out.reserve(words_for(len) * WORD_BYTES);
-    }
 }

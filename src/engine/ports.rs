@@ -32,7 +32,10 @@ pub(crate) fn refuse_owner_thread(engine: &Engine) -> Result<()> {
 /// last. False says nothing about the key. It spares that hit the cost of [`with_port`].
 #[inline(always)]
 pub(crate) fn try_hit(engine: &Engine, key: Key<'_>, out: &mut Vec<u8>) -> bool {
-    let (shard, (serial, tallies)) = (engine.shard_of(key.hash), FIRST_TALLIES.get());
+    let shard = engine.shard_of(key.hash);
+    // First of all, so that it can start while the previous call still waits for its entry.
+    engine.route(shard).view.prefetch_buckets(key.hash);
+    let (serial, tallies) = FIRST_TALLIES.get();
     if serial != engine.serial || engine.read_quickly(shard, key, out, |_, _| {}).is_none() {
         return false;
     }

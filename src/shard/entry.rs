@@ -274,7 +274,8 @@ impl<'a> Entry<'a> {
     /// Whether the key, which must be as long as `bytes`, is `bytes`.
     #[inline(always)]
     pub(super) fn has_key(self, bytes: &[u8]) -> bool {
-        words::equal(&self.ring[self.position.word() + self.header.key_offset()..], bytes)
+        words::strip_prefix(&self.ring[self.position.word() + self.header.key_offset()..], bytes)
+            .is_some()
     }
 
     pub(crate) fn database(self) -> Database {

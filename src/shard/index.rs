@@ -141,6 +141,14 @@ impl Index {
         prefetch(self.memory.as_ptr().wrapping_add(self.home(hash)));
     }
 
+    /// Also fetches the next bucket, which about one key in ten has spilled into.
+    #[inline(always)]
+    pub(super) fn prefetch_with_spill(&self, hash: KeyHash) {
+        let home = self.memory.as_ptr().wrapping_add(self.home(hash));
+        prefetch(home);
+        prefetch(home.wrapping_add(1));
+    }
+
     /// Offers `accept` each slot that may hold `hash`, until it takes one.
     #[inline(always)]
     pub(super) fn find<T>(

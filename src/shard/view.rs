@@ -74,6 +74,12 @@ impl View {
         self.index.prefetch(hash);
     }
 
+    /// Like [`View::prefetch_bucket`], for a lone read, which waits on latency and not on bandwidth.
+    #[inline(always)]
+    pub(crate) fn prefetch_buckets(&self, hash: KeyHash) {
+        self.index.prefetch_with_spill(hash);
+    }
+
     /// Starts loading the likely entry of `hash`. Best called once its bucket has arrived.
     #[inline(always)]
     pub(crate) fn prefetch_entry(&self, hash: KeyHash) {
@@ -137,15 +143,14 @@ impl View {
             _ => return None,
         };
         let meta = Meta { value_len: header.value_len(), deadline };
-        if !words::equal(rest, key.bytes) || meta.value_len > INLINE_BYTES_MAX {
-            return None;
-        }
+        let value = words::strip_prefix(rest, key.bytes)?;
         self.warm_in(bucket, slot);
         let kept = out.len();
         frame(meta, out);
-        words::make_room(out, meta.value_len);
-        let value = &rest[words::words_for(key.bytes.len())..];
-        if words::append_within_capacity(value, meta.value_len, out) && self.epoch_is(start) {
+        // The length is not validated yet, so it must not size a large allocation.
+        let whole = words::append_within_capacity(value, meta.value_len, out)
+            || meta.value_len <= INLINE_BYTES_MAX && words::append(value, meta.value_len, out);
+        if whole && self.epoch_is(start) {
             return Some(meta);
         }
         out.truncate(kept);
@@ -207,7 +212,7 @@ impl View {
             let words = self.ring.get(position.word()..)?;
             let header = Header(words.first()?.load(Relaxed));
             if header.has_identity(identity)
-                && words::equal(words.get(header.key_offset()..)?, key.bytes)
+                && words::strip_prefix(words.get(header.key_offset()..)?, key.bytes).is_some()
             {
                 return Some(Candidate { slot, position, header, words });
             }
