@@ -25,6 +25,19 @@ pub(super) fn memory_limit(root: &Path) -> Option<Size> {
     memberships.lines().filter_map(limit_of).min().map(Size)
 }
 
+/// Has the allocator return large buffers to the system as they are freed.
+///
+/// By default glibc raises both thresholds to the largest buffer that it has seen, and then keeps
+/// tens of megabytes of freed ones. Snapshot pieces stay below the first, and so are still reused.
+pub(super) fn return_large_buffers() {
+    for (parameter, bytes) in
+        [(libc::M_MMAP_THRESHOLD, 192 << 10), (libc::M_TRIM_THRESHOLD, 1 << 20)]
+    {
+        // SAFETY: it only sets a parameter of the allocator, under the allocator's own lock.
+        unsafe { libc::mallopt(parameter, bytes) };
+    }
+}
+
 /// Tells systemd of a change of state, if it started this process with `Type=notify`.
 pub(super) fn notify_service_manager(state: &str) {
     let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else { return };
