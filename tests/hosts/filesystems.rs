@@ -60,24 +60,29 @@ fn try_write(server: &Server, number: usize) -> redis::RedisResult<()> {
     server.redis().set(number, value_of(number))
 }
 
+const LOG: &[&str] = &[];
+const DISK_TIER: &[&str] = &["--disk", "64mb"];
+
 /// Runs `test` with each driver, on a tmpfs of 16 MiB.
-fn on_tmpfs(test: impl Fn(&Launch, &Tmpfs)) {
+fn on_tmpfs(stores: &[&[&str]], test: impl Fn(&Launch, &Tmpfs)) {
     with_own_mounts(|| {
         for driver in DRIVERS {
-            let launch = durable(&["--io", driver]);
-            test(&launch, &Tmpfs::mount(&launch, "16m"));
+            for flags in stores {
+                let launch = durable(flags).flags(["--io", driver]);
+                test(&launch, &Tmpfs::mount(&launch, "16m"));
+            }
         }
     });
 }
 
 #[test]
 fn tmpfs_works() {
-    on_tmpfs(|launch, _| drop(assert_works(launch)));
+    on_tmpfs(&[LOG, DISK_TIER], |launch, _| drop(assert_works(launch)));
 }
 
 #[test]
 fn a_read_only_directory_is_refused_but_can_be_verified() {
-    on_tmpfs(|launch, tmpfs| {
+    on_tmpfs(&[LOG, DISK_TIER], |launch, tmpfs| {
         write_keys(&launch.start(), 0..10);
         tmpfs.make_read_only();
         let log = launch.refusal();
@@ -90,7 +95,7 @@ fn a_read_only_directory_is_refused_but_can_be_verified() {
 
 #[test]
 fn a_disk_that_fills_refuses_writes_serves_reads_and_recovers() {
-    on_tmpfs(|launch, tmpfs| {
+    on_tmpfs(&[LOG, DISK_TIER], |launch, tmpfs| {
         let mut server = launch.start();
         write_keys(&server, 0..100);
         tmpfs.fill();
@@ -109,7 +114,7 @@ fn a_disk_that_fills_refuses_writes_serves_reads_and_recovers() {
 
 #[test]
 fn stopping_and_starting_on_a_full_disk_loses_nothing() {
-    on_tmpfs(|launch, tmpfs| {
+    on_tmpfs(&[LOG], |launch, tmpfs| {
         let mut server = launch.start();
         write_keys(&server, 0..100);
         tmpfs.fill();

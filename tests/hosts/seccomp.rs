@@ -30,8 +30,8 @@ fn refusing(launch: Launch, calls: &[c_long], errno: i32) -> Launch {
 
 #[test]
 fn without_io_uring_it_falls_back_and_says_so() {
-    for errno in [libc::EPERM, libc::ENOSYS] {
-        let server = assert_works(&refusing(durable(&[]), &IO_URING, errno));
+    for (errno, disk) in [(libc::EPERM, "none"), (libc::EPERM, "64mb"), (libc::ENOSYS, "none")] {
+        let server = assert_works(&refusing(durable(&["--disk", disk]), &IO_URING, errno));
         assert_eq!(server.summary_field("io"), "portable");
         assert!(server.log().contains("io_uring"));
     }
