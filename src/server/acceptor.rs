@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{Receiver, Sender, TryRecvError, unbounded};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::helpers::Helpers;
+use super::helpers::{Helpers, Queue};
 use super::listener::Listener;
 use super::mailbox::Arrival;
 use super::protocols::AnySession;
@@ -139,7 +139,7 @@ impl Acceptor {
                     if let Some(stand_in) = self.service.replace(service) {
                         // It waits for its last connections, which must not hold up new ones.
                         let helpers = stand_in.state.helpers.clone();
-                        helpers.detach(super::helpers::Queue::Slow, move || drop(stand_in));
+                        helpers.detach(Queue::Slow, move || drop(stand_in));
                     }
                 }
                 Err(TryRecvError::Disconnected) => return false,

@@ -114,6 +114,7 @@ impl Helpers {
         job
     }
 
+    /// Runs `work` with nobody waiting. The caller bounds how many are queued.
     pub(super) fn detach(&self, queue: Queue, work: impl FnOnce() + Send + 'static) {
         // The threads end only after the last connection has.
         let _ = self.queues[queue as usize].send(Some(Box::new(work)));

@@ -144,10 +144,4 @@ impl Context<'_> {
             },
         )
     }
-
-    /// Runs `work` on a helper thread with nobody waiting. The caller bounds how many are queued.
-    pub(crate) fn detach(&mut self, queue: Queue, work: impl FnOnce(&Cache) + Send + 'static) {
-        let cache = self.cache.clone();
-        self.server.helpers.detach(queue, move || work(&cache));
-    }
 }

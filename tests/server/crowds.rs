@@ -37,7 +37,7 @@ fn ten_thousand_connections_are_served_and_hold_no_buffers() {
         }
         assert_eq!(http.metric("rondel_connections"), count as f64 + 1.0);
         assert_comes_to_rest(server);
-        assert!(http.metric("rondel_buffer_bytes") < count as f64 * 512.0);
+        assert!(http.metric("rondel_buffer_bytes") < 65536.0);
         let grown = server.memory_bytes("VmRSS") - before;
         eprintln!(
             "{count} connections: {} resident bytes each, with shared buffers",

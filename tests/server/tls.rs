@@ -31,7 +31,11 @@ impl Identity {
     ) -> Raw<StreamOwned<ClientConnection, TcpStream>> {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.cert.der().clone()).unwrap();
-        let config = ClientConfig::builder_with_protocol_versions(&[version]);
+        #[allow(deprecated, reason = "the server is built with this provider alone")]
+        let provider = rustls::crypto::ring::default_provider().into();
+        let config = ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[version])
+            .unwrap();
         let config = Arc::new(config.with_root_certificates(roots).with_no_client_auth());
         let connection = ClientConnection::new(config, "localhost".try_into().unwrap()).unwrap();
         Raw(BufReader::new(StreamOwned::new(connection, connect(addr))))
