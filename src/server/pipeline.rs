@@ -162,20 +162,8 @@ impl<T> Pipeline<T> {
         owner.try_execute(request, &mut self.returned)
     }
 
-    /// Adds a request for its key's shard. If it ran and nothing goes before it, the reply is
-    /// returned, to be written straight to the connection's output.
-    #[inline(always)]
-    pub(crate) fn push(
-        &mut self,
-        owner: &mut Owner,
-        request: &Request<'_>,
-        tag: T,
-    ) -> Option<(T, Reply<'_>)> {
-        let shard = owner.engine().shard_of(request.key.hash);
-        self.push_to(owner, shard, request, tag)
-    }
-
-    /// Like [`Pipeline::push`], for a request that has no key.
+    /// Adds a request for `shard`. If it ran and nothing goes before it, the reply is returned, to
+    /// be written straight to the connection's output.
     #[inline(always)]
     pub(crate) fn push_to(
         &mut self,

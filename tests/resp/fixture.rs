@@ -1,6 +1,6 @@
 //! A server in this process, and a client that speaks in bytes.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
@@ -108,7 +108,10 @@ impl Raw {
         let (expected, mut buffer) = (expected.as_ref(), vec![0; expected.as_ref().len()]);
         let mut filled = 0;
         while filled < expected.len() {
-            let end = filled + self.0.read(&mut buffer[filled..]).unwrap();
+            let end = match self.0.read(&mut buffer[filled..]) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                read => filled + read.unwrap(),
+            };
             let show = |bytes: &[u8]| bytes[..bytes.len().min(300)].escape_ascii().to_string();
             assert!(
                 end > filled && buffer[filled..end] == expected[filled..end],

@@ -8,5 +8,6 @@ mod commands;
 mod fixture;
 mod keyspace;
 mod limits;
+mod persistence;
 mod pipelines;
 mod transactions;
