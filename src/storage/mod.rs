@@ -52,8 +52,6 @@ pub(crate) use loader::{Parcel, Target};
 pub(crate) use names::{Generation, SegmentName};
 pub(crate) use options::StorageOptions;
 pub use options::{Fsync, IoMode, Persistence};
-#[cfg(feature = "server")]
-pub(crate) use probe::probe_uring;
 pub(crate) use record::{FRAME_BYTES, Head, Kind};
 pub(crate) use recovery::Recovery;
 pub use report::{Damage, DamageKind, RecoveryReport};

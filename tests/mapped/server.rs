@@ -44,8 +44,10 @@ fn space_that_cannot_be_reserved_is_an_error_at_start() {
         }
         Ok(())
     };
-    // SAFETY: as above.
-    let log =
-        Launch::new(&FLAGS).adjust(move |command| _ = unsafe { command.pre_exec(limit) }).refusal();
+    let launch = Launch::new(&FLAGS).adjust(move |command| {
+        // SAFETY: as above.
+        unsafe { command.pre_exec(limit) };
+    });
+    let log = launch.refusal();
     assert!(log.contains("could not reserve") && log.contains("cache.map"), "{log}");
 }

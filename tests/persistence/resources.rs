@@ -24,7 +24,8 @@ fn opening_and_closing_many_caches_leaks_no_threads_descriptors_or_memory() {
         let directory = directory();
         let cycle = |number: u64| {
             let io = if number % 4 == 3 { IoMode::Portable } else { IoMode::Auto };
-            let builder = if number % 3 == 0 { tiered(&directory) } else { builder(&directory) };
+            let builder =
+                if number.is_multiple_of(3) { tiered(&directory) } else { builder(&directory) };
             let cache = builder.io(io).build().unwrap();
             assert_eq!(cache.increment("runs", 1).unwrap(), number as i64 + 1);
             cache.close().unwrap();
