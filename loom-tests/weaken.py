@@ -121,8 +121,10 @@ def install_switches(scratch):
 
 def build(scratch):
     """Returns the models' executable. It shares the repository's compiled dependencies."""
-    for folder in ["src", "benches", "loom-tests"]:
+    for folder in ["src", "loom-tests"]:
         shutil.copytree(ROOT / folder, scratch / folder)
+    for folder in ["benches", "tests"]:
+        (scratch / folder).symlink_to(ROOT / folder)
     for file in ["Cargo.toml", "Cargo.lock"]:
         shutil.copy(ROOT / file, scratch)
     install_switches(scratch)

@@ -192,6 +192,19 @@ fn with_a_log_while_taking_snapshots() {
 }
 
 #[test]
+fn with_the_disk_tier_while_memory_is_emptied() {
+    let folder = tempfile::tempdir().unwrap();
+    let builder = builder().data_dir(folder.path()).disk_bytes(1 << 30).segment_bytes(1 << 20);
+    assert_linearizable(builder, IoMode::Auto, |cache, keys| {
+        for key in keys {
+            cache.invalidate(key).unwrap();
+        }
+        compact(cache, keys);
+        cache.clear_memory().unwrap();
+    });
+}
+
+#[test]
 fn a_planted_stale_read_is_caught() {
     let mut planted = 0;
     for history in Bench::start(builder(), IoMode::Auto).record(0, &|_, _| {}) {
