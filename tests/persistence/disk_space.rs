@@ -110,7 +110,8 @@ fn a_budget_full_of_young_segments_refuses_writes_until_they_come_of_age() {
 fn a_full_index_drops_the_oldest_keys_and_stays_in_its_memory() {
     const INDEX: usize = 64 << 10;
     let directory = directory();
-    let open = |index| tiered(&directory).disk_index_bytes(index).build().unwrap();
+    // With more shards, how much the others lose while one is crowded depends on timing.
+    let open = |index| tiered(&directory).shards(1).disk_index_bytes(index).build().unwrap();
     let cache = open(INDEX);
     for version in 0..2 {
         cache.set_many(pairs(5000, version, 10)).unwrap();
