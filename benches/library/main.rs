@@ -23,7 +23,7 @@ use rondel::Cache;
 use timing::timed;
 
 const ENTRIES: u64 = 2_000_000;
-const OPERATIONS: usize = 400_000;
+const OPERATIONS: usize = 200_000;
 const VALUE: [u8; 100] = [7; 100];
 
 fn pin(cpu: usize) {

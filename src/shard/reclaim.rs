@@ -15,9 +15,10 @@ pub(super) const RESERVE_BLOCKS: usize = 1;
 /// A block is compacted before anything is evicted if this much of it is dead. That bounds the
 /// cost at about four bytes copied for each byte won.
 const WORTH_COMPACTING_WORDS: usize = BLOCK_WORDS * 3 / 16;
-/// A block this dead is compacted rather than touch more of the budget, so that overwrites leave
-/// memory at under twice the live data.
-const CHEAPER_THAN_FRESH_WORDS: usize = BLOCK_WORDS * 3 / 4;
+/// A block this dead is compacted rather than touch more of the budget. Random overwrites then
+/// settle at a fragmentation of about 0.36. Above the default threshold, the background compaction
+/// would keep giving back pages that the next writes touch again.
+const CHEAPER_THAN_FRESH_WORDS: usize = BLOCK_WORDS * 5 / 8;
 /// Blocks swept for expired entries before one is recycled.
 const SWEEPS_PER_RECYCLE: usize = 4;
 /// Blocks that one write may recycle without winning room before hits stop protecting entries.

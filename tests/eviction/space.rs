@@ -27,6 +27,15 @@ fn a_live_set_of_seventy_percent_survives_endless_overwrites_at_bounded_cost() {
 }
 
 #[test]
+fn overwrites_in_a_roomy_cache_stay_below_the_compaction_threshold() {
+    let cache = one_shard(256 << 20, Eviction::Auto).compaction_threshold(1.0).build().unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    write(&cache, (0..500_000).map(|_| random.u64(..50_000)), 100);
+    let stats = cache.stats().unwrap();
+    assert!(stats.fragmentation < 0.4 && stats.bytes_allocated < 2 * stats.bytes_used, "{stats:?}");
+}
+
+#[test]
 fn removed_and_expired_entries_give_their_room_before_a_live_one_is_evicted() {
     for eviction in COMPACTING_POLICIES {
         let clock = ManualClock::new();
