@@ -18,7 +18,7 @@ use rondel::Cache;
 use timing::{median, timed};
 use tokio::runtime::Runtime;
 
-const MEMORY_BYTES: usize = 64 << 20;
+const MEMORY_BYTES: usize = 32 << 20;
 const DATA_BYTES: usize = 10 * MEMORY_BYTES;
 const DISK_BYTES: usize = 2 * DATA_BYTES;
 const READS_IN_FLIGHT: u64 = 64;
@@ -38,7 +38,11 @@ trait Hybrid: Clone + Send + Sync + 'static {
 }
 
 fn tier(directory: &Path) -> rondel::Builder {
-    Cache::builder().max_bytes(MEMORY_BYTES).data_dir(directory).disk_bytes(DISK_BYTES as u64)
+    Cache::builder()
+        .max_bytes(MEMORY_BYTES)
+        .shards(2)
+        .data_dir(directory)
+        .disk_bytes(DISK_BYTES as u64)
 }
 
 impl Hybrid for rondel::AsyncCache {
@@ -167,9 +171,9 @@ fn beside_foyer(value_bytes: usize) {
 }
 
 fn memory_hits() {
-    const KEYS: u64 = 100_000;
+    const KEYS: u64 = 50_000;
     let directory = tempfile::tempdir().unwrap();
-    let caches = [Cache::builder().max_bytes(MEMORY_BYTES), tier(directory.path())]
+    let caches = [Cache::builder().max_bytes(MEMORY_BYTES).shards(2), tier(directory.path())]
         .map(|builder| builder.build().unwrap());
     caches
         .iter()

@@ -47,24 +47,40 @@ fn disk_bytes_per_second() -> f64 {
     f64::from(32 << 24) / timed(|| (0..32).for_each(write)).0
 }
 
+/// Overwrites a million keys again and again, in caches whose memory has all been touched.
 fn log() {
-    const ENTRIES: u64 = 4_000_000;
+    const ENTRIES: u64 = 1_000_000;
     println!("the disk alone takes {:.0} MB/s", disk_bytes_per_second() / 1e6);
-    for (shards, io) in [(1, IoMode::Auto), (2, IoMode::Auto), (2, IoMode::Portable)] {
-        let (mut rates, mut ratios, mut driver) = (Vec::new(), Vec::new(), io);
-        for _ in 0..ROUNDS {
-            let plain = fill(&builder().shards(shards).build().unwrap(), ENTRIES);
-            let directory = tempfile::tempdir().unwrap();
-            let logged = builder().shards(shards).io(io).data_dir(directory.path());
-            let cache = logged.persistence(Persistence::Aof).build().unwrap();
-            let seconds = fill(&cache, ENTRIES);
-            driver = cache.stats().unwrap().storage.unwrap().io;
-            rates.push(ENTRIES as f64 / seconds);
-            ratios.push(plain / seconds);
-        }
-        let (rate, share) = (median(rates), 100.0 * median(ratios));
+    let setups = [
+        (1, IoMode::Auto, false),
+        (2, IoMode::Auto, false),
+        (2, IoMode::Portable, false),
+        (2, IoMode::Auto, true),
+    ];
+    for (shards, io, compacts) in setups {
+        let (directory, builder) =
+            (tempfile::tempdir().unwrap(), builder().max_bytes(256 << 20).shards(shards));
+        let logged =
+            builder.clone().io(io).data_dir(directory.path()).persistence(Persistence::Aof);
+        let logged = if compacts { logged } else { logged.log_slack_bytes(u64::MAX) };
+        let (plain, logged) = (builder.build().unwrap(), logged.build().unwrap());
+        let round = |_| {
+            let seconds =
+                [&plain, &logged].map(|cache| fill(cache, ENTRIES) + fill(cache, ENTRIES));
+            logged.sync().unwrap();
+            while logged.stats().unwrap().storage.unwrap().snapshot_running {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            seconds
+        };
+        round(0);
+        let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
+        let rate = median(rounds.iter().map(|[_, logged]| 2.0 * ENTRIES as f64 / logged).collect());
+        let share = 100.0 * median(rounds.iter().map(|[plain, logged]| plain / logged).collect());
         println!(
-            "set_many, everysec, {shards} shard(s), {driver}: {:.2}M/s ({:.0} MB/s of log), {share:.0}% of memory-only (target 70%)",
+            "set_many, everysec, {shards} shard(s), {}, compaction {}: {:.2}M/s ({:.0} MB/s of log), {share:.0}% of memory-only (target 70%)",
+            logged.stats().unwrap().storage.unwrap().io,
+            if compacts { "on" } else { "off" },
             rate / 1e6,
             rate * 140.0 / 1e6
         );
