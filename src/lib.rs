@@ -20,6 +20,9 @@
 //! Start at [`Cache`] and its [`Builder`]. [`AsyncCache`] is the same cache for async code, and
 //! [`Local`] one shard for code that runs on its owner.
 
+// The engine has parts that only the server and the command line use. The full build checks them.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
+
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64", target_endian = "little")))]
 compile_error!("Rondel runs on 64-bit little-endian Linux only");
 
