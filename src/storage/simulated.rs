@@ -161,6 +161,8 @@ struct State {
     image: Image,
     history: Option<Vec<Image>>,
     fault: Fault,
+    /// Syncs of files succeed and do nothing, as if the code had left them out.
+    skips_syncs: bool,
     random: Rng,
 }
 
@@ -169,8 +171,13 @@ pub(crate) struct SimulatedDisk(Arc<(Mutex<State>, Condvar)>);
 
 impl SimulatedDisk {
     pub(crate) fn new(image: Image, seed: u64) -> Self {
-        let state =
-            State { image, history: None, fault: Fault::None, random: Rng::with_seed(seed) };
+        let state = State {
+            image,
+            history: None,
+            fault: Fault::None,
+            skips_syncs: false,
+            random: Rng::with_seed(seed),
+        };
         Self(Arc::new((Mutex::new(state), Condvar::new())))
     }
 
@@ -178,6 +185,10 @@ impl SimulatedDisk {
         let first = self.image();
         self.state().history = Some(vec![first]);
         self
+    }
+
+    pub(crate) fn skip_syncs(&self) {
+        self.state().skips_syncs = true;
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -336,7 +347,10 @@ impl File for SimulatedFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.disk.step(Step::Sync, |State { image, random, .. }, fails| {
+        self.disk.step(Step::Sync, |State { image, random, skips_syncs, .. }, fails| {
+            if *skips_syncs {
+                return Ok(());
+            }
             let Inode { durable, unsynced, .. } = Arc::make_mut(&mut image.inodes[self.inode]);
             for change in unsynced.drain(..) {
                 if fails { change.apply_by_chance(durable, random) } else { change.apply(durable) }

@@ -230,8 +230,7 @@ fn open(disk: &SimulatedDisk, clock: &ManualClock, random: &mut Rng) -> Cache {
     builder.segment_bytes(4096).log_slack_bytes(4096).strict_recovery(true).build().unwrap()
 }
 
-fn run(seed: u64, random: &mut Rng) -> Run {
-    let disk = SimulatedDisk::new(Image::default(), seed).recording();
+fn run(disk: SimulatedDisk, random: &mut Rng) -> Run {
     let mut run = Run {
         disk: disk.clone(),
         possibilities: Vec::new(),
@@ -283,9 +282,11 @@ fn variable(name: &str, default: u64) -> u64 {
 }
 
 /// Returns how many crashes it checked.
-fn crash_everywhere(seed: u64) -> u64 {
+fn crash_everywhere(seed: u64, prepare: fn(&SimulatedDisk)) -> u64 {
+    let disk = SimulatedDisk::new(Image::default(), seed).recording();
+    prepare(&disk);
     let mut random = Rng::with_seed(seed);
-    let (run, mut crashes) = (run(seed, &mut random), 0);
+    let (run, mut crashes) = (run(disk, &mut random), 0);
     for (step, image) in run.disk.history().into_iter().enumerate() {
         // A kill leaves the page cache, so the power can go a second time.
         let is_kill = random.u8(..4) == 0;
@@ -311,10 +312,15 @@ fn crash_everywhere(seed: u64) -> u64 {
 fn no_crash_or_fault_loses_a_durable_write_or_brings_back_an_old_one() {
     let (wanted, mut crashes) = (variable("RONDEL_CRASHES", 3000), 0);
     for seed in variable("RONDEL_SEED", 0).. {
-        let checked = std::panic::catch_unwind(|| crash_everywhere(seed));
+        let checked = std::panic::catch_unwind(|| crash_everywhere(seed, |_| {}));
         crashes += checked.unwrap_or_else(|_| panic!("with RONDEL_SEED={seed}"));
         if crashes >= wanted {
             return println!("{crashes} crashes, up to seed {seed}");
         }
     }
+}
+
+#[test]
+fn the_crashes_would_show_a_missing_sync() {
+    assert!(std::panic::catch_unwind(|| crash_everywhere(1, SimulatedDisk::skip_syncs)).is_err());
 }
