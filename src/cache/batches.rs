@@ -16,7 +16,7 @@ use crate::shard::Key;
 /// Keys whose memory is fetched together. It is about as many loads as a core keeps in flight.
 pub(super) const READ_GROUP: usize = 32;
 /// How many keys ahead of the one being copied an entry is fetched.
-const ENTRIES_AHEAD: usize = 10;
+const ENTRIES_AHEAD: usize = 12;
 /// The reply bytes that one routed batch of reads brings back at a time.
 pub(super) const REPLY_BYTES: usize = 1 << 20;
 /// A value buffer that grew past this is not kept for the next call.
@@ -43,12 +43,22 @@ impl Cache {
             self.engine.prefetch_bucket(slot.hash);
         }
         let (group, mut unread) = (&group[..keys.len()], Positions::default());
-        let mut ahead = group.iter().map(|key| self.engine.prefetch_entry(key.hash));
-        ahead.by_ref().take(ENTRIES_AHEAD).for_each(drop);
-        for (position, &key) in group.iter().enumerate() {
-            ahead.next();
+        let mut sightings = [None; READ_GROUP];
+        for (sighting, key) in sightings.iter_mut().zip(group).take(ENTRIES_AHEAD) {
+            *sighting = self.engine.sight(key.hash);
+        }
+        for (position, key) in group.iter().enumerate() {
+            if let Some(ahead) = group.get(position + ENTRIES_AHEAD) {
+                sightings[position + ENTRIES_AHEAD] = self.engine.sight(ahead.hash);
+            }
             buffer.clear();
-            match port.try_get(&self.engine, key, buffer) {
+            let found = match sightings[position] {
+                Some(sighted) if port.read_sighted(&self.engine, sighted, *key, buffer) => {
+                    Some(true)
+                }
+                _ => port.try_get(&self.engine, *key, buffer),
+            };
+            match found {
                 Some(found) => each(position, found.then_some(buffer)),
                 None => unread.insert(position),
             }
@@ -59,7 +69,8 @@ impl Cache {
     /// Reads `keys`, and calls `each` once for each with its position and its value, if any.
     ///
     /// This overlaps the keys' cache misses, and is several times faster than a loop of `get`.
-    /// The calls may come in any order, and `each` may use the cache.
+    /// The calls may come in any order, and `each` may use the cache. Each value is one that its
+    /// key had during this call, so a write by `each` need not show in a later one.
     ///
     /// ```
     /// # let cache = rondel::Cache::builder().build()?;

@@ -57,6 +57,12 @@ impl Placement {
         Self { cpus: cpus.iter().copied().cycle().take(shards).collect(), pinned, may_spin }
     }
 
+    /// Whether the owner of `shard` can run only on `cpu`.
+    #[inline]
+    pub(super) fn shares_cpu(&self, shard: usize, cpu: Cpu) -> bool {
+        self.pinned && self.cpus[shard] == cpu
+    }
+
     /// Pins this thread as the owner of `shard`, and returns its CPU if that worked.
     pub(super) fn take_place(&self, shard: usize) -> Option<Cpu> {
         let cpu = self.cpus[shard];

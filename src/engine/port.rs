@@ -11,7 +11,7 @@ use super::placement::Cpu;
 use super::posting::Posted;
 use super::request::{Refusal, Request};
 use super::seats::{Lease, Tally};
-use super::shared::{Engine, ShardId};
+use super::shared::{Engine, ShardId, Sighted};
 use crate::base::alarm::Alarm;
 use crate::base::words::WORD_BYTES;
 use crate::error::Result;
@@ -86,7 +86,7 @@ impl Port {
     }
 
     /// Appends the value of `key` to `out` without a hop. `None` means that the owner must be asked.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) fn try_get(&self, engine: &Engine, key: Key<'_>, out: &mut Vec<u8>) -> Option<bool> {
         let shard = engine.shard_of(key.hash);
         match engine.read(shard, self.seat.tally(shard), key, out, |_, _| {}) {
@@ -98,6 +98,20 @@ impl Port {
             }
             Read::Raced => self.try_own_write(engine, key, out).then_some(true),
         }
+    }
+
+    /// Appends the value of `key` to `out` if it is the usual hit. False says nothing about the key.
+    #[inline(always)]
+    pub(crate) fn read_sighted(
+        &self,
+        engine: &Engine,
+        sighted: Sighted<'_>,
+        key: Key<'_>,
+        out: &mut Vec<u8>,
+    ) -> bool {
+        let read =
+            sighted.view.read_sighted(sighted.sighting, key, || engine.clock.now(), out, |_, _| {});
+        read.inspect(|_| self.seat.tally(sighted.shard).hits.add(1)).is_some()
     }
 
     /// Appends the value of `key` to `out` if this thread has posted it and it is still waiting.
@@ -264,10 +278,9 @@ impl Port {
         line: &mut Line<Box<Batch>>,
         shard: ShardId,
     ) -> Result<Box<Batch>> {
-        let placement = &engine.placement;
-        let apart = placement.may_spin
-            && placement.pinned
-            && placement.cpus[shard.index()] != Cpu::current();
+        let apart = engine.placement.may_spin
+            && engine.placement.pinned
+            && !engine.placement.shares_cpu(shard.index(), Cpu::current());
         let reply = line.receive().or_else(|| apart.then(|| spin(|| line.receive()))?);
         reply.unwrap_or_else(|| self.bell.wait_for(|| line.receive())).map_err(|_| engine.stopped())
     }

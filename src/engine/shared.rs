@@ -16,7 +16,7 @@ use crate::base::clock::Clock;
 use crate::base::time::Timestamp;
 use crate::error::{Error, Result};
 use crate::handoff::{self, Channel, Urgency};
-use crate::shard::{Database, Key, KeyHash, KeyHasher, Meta, Read, View};
+use crate::shard::{Database, Key, KeyHash, KeyHasher, Meta, Read, Sighting, View};
 
 /// Lock-free attempts at one key before its owner is asked.
 const READ_ATTEMPTS: usize = 3;
@@ -96,6 +96,14 @@ impl Drop for PostHold {
 pub(super) struct Route {
     pub(super) view: Arc<View>,
     pub(super) inbox: Arc<Inbox>,
+}
+
+/// The first half of a lock-free read.
+#[derive(Clone, Copy)]
+pub(crate) struct Sighted<'a> {
+    pub(super) shard: ShardId,
+    pub(super) view: &'a View,
+    pub(super) sighting: Sighting<'a>,
 }
 
 pub(crate) struct Engine {
@@ -309,11 +317,24 @@ impl Engine {
         out: &mut Vec<u8>,
         frame: impl FnOnce(Meta, &mut Vec<u8>),
     ) -> Option<Meta> {
+        self.readable(shard, key.hash)?.read_quickly(key, || self.clock.now(), out, frame)
+    }
+
+    /// The view of `shard`, if `hash` may be looked up in it without its owner.
+    #[inline(always)]
+    fn readable(&self, shard: ShardId, hash: KeyHash) -> Option<&View> {
         let route = self.route(shard);
-        if !self.allows_lock_free_reads() || route.inbox.marks.is_marked(key.hash.bits()) {
-            return None;
-        }
-        route.view.read_quickly(key, || self.clock.now(), out, frame)
+        (self.allows_lock_free_reads() && !route.inbox.marks.is_marked(hash.bits()))
+            .then(|| &*route.view)
+    }
+
+    /// Finds the likely entry of `hash` for [`Port::read_sighted`](super::Port::read_sighted), and
+    /// starts loading it.
+    #[inline(always)]
+    pub(crate) fn sight(&self, hash: KeyHash) -> Option<Sighted<'_>> {
+        let shard = self.shard_of(hash);
+        let view = self.readable(shard, hash)?;
+        Some(Sighted { shard, view, sighting: view.sight(hash)? })
     }
 
     #[inline(never)]

@@ -36,4 +36,4 @@ pub(crate) use key::{Database, Key, KeyHash, KeyHasher};
 pub use policy::Eviction;
 pub(crate) use resize::{Budget, SHARD_BYTES_MAX, SHARD_BYTES_MIN};
 pub(crate) use state::{Census, Found, Shard, ShardConfig, Usage};
-pub(crate) use view::{Read, View};
+pub(crate) use view::{Read, Sighting, View};

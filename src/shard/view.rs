@@ -47,6 +47,15 @@ pub(crate) struct View {
     epoch: CachePadded<AtomicU64>,
 }
 
+/// Where a key's entry probably is, and the epoch in which that was seen.
+#[derive(Clone, Copy)]
+pub(crate) struct Sighting<'a> {
+    start: u64,
+    bucket: &'a Bucket,
+    slot: u8,
+    position: Position,
+}
+
 /// An entry whose key matched, not yet known to be intact.
 struct Candidate<'a> {
     slot: Slot,
@@ -122,10 +131,29 @@ impl View {
         out: &mut Vec<u8>,
         frame: impl FnOnce(Meta, &mut Vec<u8>),
     ) -> Option<Meta> {
+        self.read_sighted(self.sight(key.hash)?, key, now, out, frame)
+    }
+
+    /// The first half of [`View::read_quickly`]: finds the likely entry, and starts loading it.
+    #[inline(always)]
+    pub(crate) fn sight(&self, hash: KeyHash) -> Option<Sighting<'_>> {
         // Acquire: as in `look_up`.
         let start = self.epoch.load(Acquire);
-        let (bucket, slot, position) = self.index.first(key.hash)?;
+        let (bucket, slot, position) = self.index.first(hash)?;
         self.prefetch_at(position);
+        Some(Sighting { start, bucket, slot: slot as u8, position })
+    }
+
+    /// The second half. The value is the one that the key had when it was sighted in this view.
+    #[inline(always)]
+    pub(crate) fn read_sighted(
+        &self,
+        Sighting { start, bucket, slot, position }: Sighting<'_>,
+        key: Key<'_>,
+        now: impl FnOnce() -> Timestamp,
+        out: &mut Vec<u8>,
+        frame: impl FnOnce(Meta, &mut Vec<u8>),
+    ) -> Option<Meta> {
         let Some([header, rest @ ..]) = self.ring.get(position.word()..) else { return None };
         let header = Header(header.load(Relaxed));
         let identity = Header::identity(key.bytes.len(), key.database, self.era(key.database));
@@ -144,7 +172,7 @@ impl View {
         };
         let meta = Meta { value_len: header.value_len(), deadline };
         let value = words::strip_prefix(rest, key.bytes)?;
-        self.warm_in(bucket, slot);
+        self.warm_in(bucket, slot.into());
         let kept = out.len();
         frame(meta, out);
         // The length is not validated yet, so it must not size a large allocation.
