@@ -59,6 +59,8 @@ fn builder() -> Builder {
 fn steady_allocations(builder: Builder, mut work: impl FnMut(&Cache, u64)) -> u64 {
     let _turn = Turn::take();
     let cache = builder.build().unwrap();
+    // Batch sizes depend on which owner shares the caller's CPU, so a move is a new warm-up.
+    assert!(core_affinity::set_for_current(core_affinity::get_core_ids().unwrap()[0]));
     cache.set_many(keys().iter().map(|key| (key, [7; 100]))).unwrap();
     cache.run_on_each(|_| WATCHED.set(true)).unwrap();
     // A write that finds its queue full becomes a request, so that path is warmed too.

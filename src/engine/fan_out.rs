@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use super::batch::Batch;
+use super::placement::Cpu;
 use super::port::{Port, Ticket};
 use super::request::Request;
 use super::shared::{Engine, ShardId};
@@ -12,6 +13,10 @@ use crate::error::Result;
 /// next one is filled.
 const BATCH_REQUESTS: usize = 128;
 const BATCH_BYTES: usize = 64 << 10;
+/// An owner on the caller's CPU cannot work meanwhile, and waking it keeps the caller from feeding
+/// the others. So its batches are larger, and the last of them goes last.
+const SAME_CPU_BATCH_REQUESTS: usize = 1024;
+const SAME_CPU_BATCH_BYTES: usize = 128 << 10;
 /// Batches under way to each shard.
 const WINDOW: usize = 4;
 
@@ -32,20 +37,25 @@ pub(crate) struct FanOut<'a> {
     engine: &'a Engine,
     port: &'a Port,
     streams: Vec<Stream>,
+    cpu: Cpu,
 }
 
 impl<'a> FanOut<'a> {
     pub(crate) fn new(engine: &'a Engine, port: &'a Port) -> Self {
         let mut streams = SPARE_STREAMS.try_with(Cell::take).unwrap_or_default();
         streams.resize_with(engine.shard_count(), Stream::default);
-        Self { engine, port, streams }
+        Self { engine, port, streams, cpu: Cpu::current() }
     }
 
     #[inline]
     pub(crate) fn push(&mut self, shard: ShardId, request: &Request<'_>) -> Result<()> {
         let batch = self.streams[shard.index()].filling.get_or_insert_with(|| self.port.batch());
         batch.push(request);
-        if batch.len() >= BATCH_REQUESTS || batch.request_bytes() >= BATCH_BYTES {
+        let reaches = |requests, bytes| batch.len() >= requests || batch.request_bytes() >= bytes;
+        if reaches(BATCH_REQUESTS, BATCH_BYTES)
+            && (!self.engine.placement.shares_cpu(shard.index(), self.cpu)
+                || reaches(SAME_CPU_BATCH_REQUESTS, SAME_CPU_BATCH_BYTES))
+        {
             self.send(shard)?;
         }
         Ok(())
@@ -70,8 +80,12 @@ impl<'a> FanOut<'a> {
     /// Sends what is left and waits for everything. Returns the first error.
     pub(crate) fn finish(&mut self) -> Result<()> {
         let mut result = Ok(());
-        for shard in self.engine.shards() {
-            result = result.and(self.send(shard));
+        for same_cpu in [false, true] {
+            for shard in self.engine.shards() {
+                if self.engine.placement.shares_cpu(shard.index(), self.cpu) == same_cpu {
+                    result = result.and(self.send(shard));
+                }
+            }
         }
         for stream in 0..self.streams.len() {
             for slot in 0..WINDOW {
