@@ -19,9 +19,9 @@ pub(crate) const SHARD_BYTES_MAX: usize = (32 << 30) - BLOCK_BYTES;
 
 /// Entries per hundred index slots: what a resize aims at, what starts one, and what is never
 /// passed. Beyond these, searches run through several buckets.
-const LOAD_TARGET: usize = 78;
-const LOAD_GROW: usize = if cfg!(loom) { 10 } else { 85 };
-const LOAD_LIMIT: usize = 93;
+const LOAD_TARGET: usize = 81;
+const LOAD_GROW: usize = if cfg!(loom) { 10 } else { 87 };
+const LOAD_LIMIT: usize = 94;
 /// A table this empty shrinks when the ring is short of room.
 const LOAD_SHRINK: usize = 50;
 /// A resize moves this many buckets once in so many writes.
@@ -36,7 +36,7 @@ impl Budget {
     /// One page of buckets.
     pub(super) const BUCKETS_MIN: usize = if cfg!(loom) { 1 } else { 64 };
     /// What the index and the policy take for each entry, rounded up.
-    const BYTES_PER_KEY: usize = 10;
+    const BYTES_PER_KEY: usize = 9;
 
     pub(crate) fn new(bytes: usize) -> Self {
         Self(bytes)
@@ -111,11 +111,11 @@ impl Shard {
         self.view.index.current().buckets()
     }
 
-    /// The ghosts that go with a table of `buckets`: three for every four entries that it is meant for.
+    /// The ghosts that go with a table of `buckets`: one for every two entries that it is meant for.
     fn ghosts_for(&self, buckets: usize) -> usize {
         let wanted = self.policy.eviction() == Eviction::Auto;
         if wanted {
-            (3 * entries_at(buckets, LOAD_TARGET).min(self.entries_max())).div_ceil(4)
+            entries_at(buckets, LOAD_TARGET).min(self.entries_max()).div_ceil(2)
         } else {
             0
         }
