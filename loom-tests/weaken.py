@@ -69,7 +69,7 @@ WEAKENINGS = [Weakening(*row) for row in [
     ("shard/view.rs", "advance_epoch", "fence(Release);", REUSE),
     ("shard/view.rs", "epoch_is", "fence(Acquire);", REUSE),
     ("shard/view.rs", "look_up", "Acquire", REUSE),
-    ("shard/view.rs", "read_quickly", "Acquire", REUSE),
+    ("shard/view.rs", "sight", "Acquire", REUSE),
     ("shard/ring.rs", "relink", "Release", PIECE),
     ("shard/ring.rs", "drop", "self.view.index.release();", "a_dropped_shard_never_yields_its_zeroed_pages"),
     ("shard/index.rs", "frontier", "Acquire", GROW),
