@@ -1,5 +1,5 @@
 //! Hit ratios and memory per entry beside exact LRU, quick_cache and moka, as Markdown tables:
-//! `cargo bench --bench hit_ratio [-- FOLDER]`.
+//! `cargo bench --bench hit_ratio [-- FOLDER | --memory]`.
 //!
 //! `FOLDER` holds traces as `.txt` or `.txt.gz` files with one key on a line. Without it, the
 //! workloads are generated.
@@ -72,7 +72,7 @@ fn at_equal_memory(workloads: &[Arc<Workload>]) {
         let ours =
             replay_rondel(Cache::builder().max_bytes(bytes as usize), workload, VALUE_BYTES).0;
         let theirs = PEERS.map(|name| {
-            let entries = bytes / bytes_per_entry(name, (bytes / 256.0) as usize);
+            let entries = bytes / bytes_per_entry(name, (bytes / 256.0) as usize)[0];
             replay_peer(&mut *peer(name, entries as usize), workload, &[])
         });
         (
@@ -84,15 +84,16 @@ fn at_equal_memory(workloads: &[Arc<Workload>]) {
 }
 
 fn overhead() {
-    let sizes = [("Rondel", 256 << 20)].into_iter().chain(PEERS.map(|name| (name, 1_000_000)));
-    let (columns, cells): (Vec<_>, Vec<_>) = sizes
-        .map(|(name, size)| (name.to_owned(), bytes_per_entry(name, size) - PAYLOAD_BYTES))
-        .unzip();
-    print_table(
-        "a full cache",
-        &columns,
-        std::iter::once(("resident bytes per entry, above key and value".to_owned(), cells)),
+    println!(
+        "| resident bytes per entry, above key and value | added by the cache | whole process |"
     );
+    println!("|---|--:|--:|");
+    for (name, size) in
+        [("Rondel", 256 << 20)].into_iter().chain(PEERS.map(|name| (name, 1_000_000)))
+    {
+        let [added, whole] = bytes_per_entry(name, size).map(|bytes| bytes - PAYLOAD_BYTES);
+        println!("| {name} | {added:.1} | {whole:.1} |");
+    }
 }
 
 fn main() {
@@ -102,6 +103,7 @@ fn main() {
         [flag, name, size] if flag == memory::PROBE => {
             return memory::probe(name, size.parse().unwrap());
         }
+        [flag] if flag == "--memory" => return overhead(),
         [folder] => workloads::read_folder(folder.as_ref()),
         _ => workloads::generate(),
     };
@@ -110,5 +112,4 @@ fn main() {
     at_equal_entries(&workloads, 1, &POLICIES[..1]);
     at_equal_entries(&workloads, 30, &POLICIES[..1]);
     at_equal_memory(&workloads);
-    overhead();
 }

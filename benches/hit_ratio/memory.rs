@@ -15,26 +15,30 @@ fn resident_bytes() -> f64 {
     line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() * 1024.0
 }
 
-/// Overfills a cache, and prints the resident bytes for each entry that it then holds.
-///
-/// Rondel's `size` is its budget, and the whole process counts against it. A peer's is its
-/// capacity, and only what it added counts.
+/// Overfills a cache, and prints the resident bytes for each entry that it then holds: those that it
+/// added, and those of the whole process. Rondel's `size` is its budget, and a peer's its capacity.
 pub fn probe(name: &str, size: usize) {
-    let value = [7; VALUE_BYTES];
+    let (value, before) = ([7; VALUE_BYTES], resident_bytes());
+    let report = |entries: usize| {
+        let (after, entries) = (resident_bytes(), entries as f64);
+        println!("{} {}", (after - before) / entries, after / entries);
+    };
     if name == "Rondel" {
         let cache = rondel::Cache::builder().max_bytes(size).build().unwrap();
         cache.set_many((0..size as u32 / 50).map(|number| (key(number), value))).unwrap();
-        return println!("{}", resident_bytes() / cache.len().unwrap() as f64);
+        return report(cache.len().unwrap());
     }
-    let before = resident_bytes();
     let mut peer = peer(name, size);
     (0..2 * size as u32).for_each(|number| assert!(!peer.request(&key(number), &value)));
-    println!("{}", (resident_bytes() - before) / size as f64);
+    report(size);
 }
 
-pub fn bytes_per_entry(name: &str, size: usize) -> f64 {
+/// What [`probe`] finds, in a new process.
+pub fn bytes_per_entry(name: &str, size: usize) -> [f64; 2] {
     let probe = Command::new(std::env::current_exe().unwrap())
         .args([PROBE, name, &size.to_string()])
         .output();
-    String::from_utf8(probe.unwrap().stdout).unwrap().trim().parse().unwrap()
+    let output = String::from_utf8(probe.unwrap().stdout).unwrap();
+    let (added, whole) = output.trim().split_once(' ').unwrap();
+    [added, whole].map(|figure| figure.parse().unwrap())
 }
