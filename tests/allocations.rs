@@ -126,9 +126,11 @@ fn set_many_allocates_nothing() {
 
 #[test]
 fn large_values_allocate_nothing() {
-    let (value, mut buffer) = (vec![1; 300_000], Vec::new());
+    // Not on the heap, where it would count against whichever test has the turn.
+    static VALUE: [u8; 300_000] = [1; 300_000];
+    let mut buffer = Vec::new();
     let copy = |cache: &Cache, _| {
-        cache.set("large", &value).unwrap();
+        cache.set("large", VALUE.as_slice()).unwrap();
         assert!(cache.get_into("large", &mut buffer).unwrap());
     };
     assert_eq!(steady_allocations(builder(), copy), 0);
