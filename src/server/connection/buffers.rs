@@ -6,8 +6,9 @@ use crate::server::driver::Parcel;
 use crate::server::session::OUTPUT_BYTES_PER_TURN;
 
 /// The most that a core keeps in buffers that no connection is using.
-const POOL_BYTES_MAX: usize = 8 << 20;
-const POOLED_BUFFER_BYTES_MAX: usize = 2 << 20;
+const POOL_BYTES_MAX: usize = 2 << 20;
+/// Any connection may be given any buffer, so large ones would spread to those that need little.
+const POOLED_BUFFER_BYTES_MAX: usize = 512 << 10;
 const NEW_BUFFER_BYTES: usize = 1024;
 /// Past this size a buffer grows by a quarter, in place of doubling.
 const DOUBLING_BYTES_MAX: usize = 1 << 20;

@@ -12,7 +12,7 @@ use memmap2::{MmapMut, MmapRaw};
 
 pub(super) const GROUP: u16 = 0;
 /// A power of two, as the kernel requires.
-pub(super) const COUNT: u16 = 256;
+pub(super) const COUNT: u16 = 128;
 const BUFFER_BYTES: usize = 16 << 10;
 /// Small requests touch only the start of each buffer. The odd cache lines keep those starts from
 /// all falling in the same sets of the CPU's cache.
