@@ -346,13 +346,10 @@ impl Engine {
         out: &mut Vec<u8>,
         mut frame: impl FnMut(Meta, &mut Vec<u8>),
     ) -> Read {
-        let route = self.route(shard);
-        if !self.allows_lock_free_reads() || route.inbox.marks.is_marked(key.hash.bits()) {
-            return Read::Raced;
-        }
+        let Some(view) = self.readable(shard, key.hash) else { return Read::Raced };
         for _ in 0..READ_ATTEMPTS {
             let mut collisions = 0;
-            let read = route.view.read(key, || self.clock.now(), &mut collisions, out, &mut frame);
+            let read = view.read(key, || self.clock.now(), &mut collisions, out, &mut frame);
             let counter = match read {
                 Read::Hit(_) => &tally.hits,
                 // A stopping owner empties its index, which is no reason to believe a key absent.
@@ -370,11 +367,10 @@ impl Engine {
     /// Like [`Engine::read`], but copies and counts nothing.
     #[inline]
     pub(crate) fn inspect(&self, key: Key<'_>) -> Read {
-        let route = self.route(self.shard_of(key.hash));
-        if !self.allows_lock_free_reads() || route.inbox.marks.is_marked(key.hash.bits()) {
+        let Some(view) = self.readable(self.shard_of(key.hash), key.hash) else {
             return Read::Raced;
-        }
-        match route.view.inspect(key, || self.clock.now()) {
+        };
+        match view.inspect(key, || self.clock.now()) {
             Read::Miss if self.has_disk_tier || self.is_stopping() => Read::Raced,
             read => read,
         }
