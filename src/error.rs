@@ -99,12 +99,12 @@ pub enum Error {
         reason: String,
     },
 
-    /// Another cache, in this process or another, is using the data directory.
-    #[error("the data directory {directory:?} is in use by another cache; stop that one first")]
+    /// Another cache, in this process or another, is using the data directory or the mapped file.
+    #[error("{path:?} is in use by another cache; stop that one first")]
     #[non_exhaustive]
     Locked {
-        /// The data directory.
-        directory: PathBuf,
+        /// The directory or file.
+        path: PathBuf,
     },
 
     /// [`Builder::strict_recovery`](crate::Builder::strict_recovery) met damage. No file was changed.
@@ -157,4 +157,13 @@ impl Error {
     pub(crate) fn io(action: impl Into<String>) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::Io { action: action.into(), source }
     }
+}
+
+/// The choice that is shown as `text`. `what` completes "… is not".
+pub(crate) fn one_of<T: Copy + ToString>(choices: &[T], text: &str, what: &str) -> Result<T> {
+    let named = choices.iter().find(|choice| choice.to_string().eq_ignore_ascii_case(text));
+    named.copied().ok_or_else(|| {
+        let names: Vec<_> = choices.iter().map(T::to_string).collect();
+        Error::Config(format!("{text:?} is not {what}; use one of {}", names.join(", ")))
+    })
 }

@@ -33,6 +33,7 @@ mod manual {}
 
 mod base;
 mod cache;
+// Only for src/main.rs. It is no part of the API.
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
@@ -50,7 +51,7 @@ mod storage;
 pub use base::clock::ManualClock;
 pub use cache::{AsyncCache, Builder, Cache, Keys, Local, Stats, Ttl, WorkerHandle};
 pub use cache::{BackedCache, BackingStore};
-pub use cache::{DiskStats, ExportLoss, ExportReport, ImportReport, Loss, LossKind, StorageStats};
+pub use cache::{DiskStats, ExportReport, ImportReport, Loss, LossKind, OnLoss, StorageStats};
 pub use engine::MmapStart;
 pub use error::{Error, Result};
 pub use shard::{Eviction, RemovalCause, Rotation};

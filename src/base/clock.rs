@@ -15,7 +15,7 @@ const SMALLEST_STEP_MS: i64 = 100;
 /// use std::time::Duration;
 ///
 /// let clock = rondel::ManualClock::new();
-/// let cache = rondel::Cache::builder().clock(clock.clone()).build()?;
+/// let cache = rondel::Cache::builder().manual_clock(clock.clone()).build()?;
 /// cache.set_with_ttl("session", "data", Duration::from_secs(60))?;
 /// clock.advance(Duration::from_secs(60));
 /// assert_eq!(cache.get("session")?, None);

@@ -30,7 +30,7 @@ unsafe impl Atomics for AtomicU64 {
     }
 }
 
-/// An array that stays mapped until it is dropped, so a late reader can never fault.
+/// An array that stays mapped until it is dropped, so a late reader finds its memory there.
 pub(crate) struct Region<T> {
     map: MmapRaw,
     /// The offset in `map` of the first element.

@@ -3,7 +3,7 @@
 pub(crate) use crossbeam::queue::SegQueue;
 pub(crate) use std::sync::Arc;
 pub(crate) use std::sync::atomic::{
-    AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence,
+    AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize, Ordering, fence,
 };
 
 /// `std::cell::UnsafeCell` with the access method that loom can track.

@@ -1,4 +1,4 @@
-//! Moving bytes in and out of shared memory one atomic word at a time.
+//! Moving bytes in and out of shared memory as atomic words.
 //!
 //! A reader may look at words while their owner rewrites them. With `memcpy` that would be a data
 //! race; with relaxed atomics it is only a stale or mixed result, which the reader then discards.
@@ -7,6 +7,8 @@
 use std::cell::Cell;
 use std::mem::MaybeUninit;
 
+#[cfg(all(target_arch = "x86_64", not(loom)))]
+use super::wide;
 use crate::base::sync::{AtomicU64, Ordering::Relaxed};
 
 /// Bytes in a word.
@@ -61,6 +63,15 @@ fn for_each_pair<T, F>(to: &[T], from: &[F], step: impl Fn(&T, &F)) {
 /// Writes `bytes` at the start of `words`, padding the last word with zeros.
 #[inline(always)]
 pub(crate) fn store(words: &[AtomicU64], bytes: &[u8]) {
+    #[cfg(all(target_arch = "x86_64", not(loom)))]
+    if bytes.len() >= wide::BYTES_MIN {
+        words[(bytes.len() - 1) / WORD_BYTES].store(0, Relaxed);
+        // SAFETY: the line above has checked the length. Atomics may be written through a shared
+        // borrow, and `bytes`, which cannot change, is not among them.
+        return unsafe {
+            wide::copy(bytes.as_ptr(), words.as_ptr().cast_mut().cast(), bytes.len())
+        };
+    }
     let (whole, spare) = bytes.as_chunks::<WORD_BYTES>();
     for_each_pair(&words[..whole.len()], whole, |word, chunk| {
         word.store(u64::from_ne_bytes(*chunk), Relaxed)
@@ -70,12 +81,17 @@ pub(crate) fn store(words: &[AtomicU64], bytes: &[u8]) {
     }
 }
 
-/// Copies `source` to the start of `target`.
+/// Copies `source` to the start of `target`, which is elsewhere.
 #[inline]
 pub(crate) fn copy(target: &[AtomicU64], source: &[AtomicU64]) {
-    for_each_pair(&target[..source.len()], source, |to, from| {
-        to.store(from.load(Relaxed), Relaxed)
-    });
+    let target = &target[..source.len()];
+    #[cfg(all(target_arch = "x86_64", not(loom)))]
+    if size_of_val(source) >= wide::BYTES_MIN {
+        let (from, to) = (source.as_ptr().cast(), target.as_ptr().cast_mut().cast());
+        // SAFETY: both are atomics, and equally many.
+        return unsafe { wide::copy(from, to, size_of_val(source)) };
+    }
+    for_each_pair(target, source, |to, from| to.store(from.load(Relaxed), Relaxed));
 }
 
 /// The words after `bytes`, if `words` begin with what [`store`] would write for them.
@@ -86,8 +102,10 @@ pub(crate) fn strip_prefix<'a>(words: &'a [AtomicU64], bytes: &[u8]) -> Option<&
         word.load(Relaxed) == u64::from_ne_bytes(*chunk)
     };
     // Short keys are common, and for them a loop costs more than the comparisons.
-    if let (9..=16, [first, last, rest @ ..]) = (bytes.len(), words) {
-        return (holds(first, &whole[0]) && last.load(Relaxed) == last_word(bytes)).then_some(rest);
+    if let (9..=16, Some(start), [first, last, rest @ ..]) =
+        (bytes.len(), bytes.first_chunk(), words)
+    {
+        return (holds(first, start) && last.load(Relaxed) == last_word(bytes)).then_some(rest);
     }
     let (words, rest) = words.split_at_checked(words_for(bytes.len()))?;
     let equal = words.iter().zip(whole).all(|(word, chunk)| holds(word, chunk))
@@ -99,6 +117,20 @@ pub(crate) fn strip_prefix<'a>(words: &'a [AtomicU64], bytes: &[u8]) -> Option<&
 /// `out` has no spare capacity for them and their padding.
 #[inline(always)]
 pub(crate) fn append_within_capacity(words: &[AtomicU64], len: usize, out: &mut Vec<u8>) -> bool {
+    #[cfg(all(target_arch = "x86_64", not(loom)))]
+    if len >= wide::BYTES_MIN {
+        let (kept, room) = (out.len(), out.spare_capacity_mut());
+        let Some(room) = room.get_mut(..len) else { return false };
+        if len > size_of_val(words) {
+            return false;
+        }
+        // SAFETY: both have `len` bytes, and the copy fills those that the new length covers.
+        unsafe {
+            wide::copy(words.as_ptr().cast(), room.as_mut_ptr().cast(), len);
+            out.set_len(kept + len);
+        }
+        return true;
+    }
     let room = out.spare_capacity_mut().as_chunks_mut::<WORD_BYTES>().0;
     let (Some(words), Some(room)) = (words.get(..words_for(len)), room.get_mut(..words_for(len)))
     else {
@@ -127,4 +159,26 @@ pub(crate) fn append(words: &[AtomicU64], len: usize, out: &mut Vec<u8>) -> bool
         out.extend_from_slice(&last.load(Relaxed).to_ne_bytes()[..len % WORD_BYTES]);
     }
     true
+}
+
+#[cfg(all(test, not(loom)))]
+#[test]
+fn every_length_is_stored_copied_and_read_exactly() {
+    let bytes: Vec<u8> = (1..=255).cycle().take(300).collect();
+    for len in 0..bytes.len() {
+        let dirty = || (0..40).map(|_| AtomicU64::new(u64::MAX)).collect::<Vec<_>>();
+        let (first, second, mut out) = (dirty(), dirty(), vec![9]);
+        store(&first[1..], &bytes[..len]);
+        copy(&second[1..], &first[1..][..words_for(len)]);
+        let padded =
+            [&[0xff; 8], &bytes[..len], &[0; 8][..len.wrapping_neg() % 8], &[0xff; 8]].concat();
+        for words in [&first, &second] {
+            let found: Vec<_> =
+                words.iter().flat_map(|word| word.load(Relaxed).to_ne_bytes()).collect();
+            assert_eq!(found[..padded.len()], padded);
+        }
+        assert!(len == 0 || !append(&second[1..words_for(len)], len, &mut out));
+        assert!(append(&second[1..], len, &mut out));
+        assert_eq!(out, [&[9], &bytes[..len]].concat());
+    }
 }

@@ -1,7 +1,5 @@
 //! The async handle. Its futures are woken by the owners, so they need no particular runtime.
 
-use std::time::Duration;
-
 use super::batches::READ_GROUP;
 use super::calls::{self, Call, Ttl};
 use super::handle::Cache;
@@ -170,14 +168,10 @@ impl AsyncCache {
         &self,
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
-        ttl: Duration,
+        ttl: impl Into<Ttl>,
     ) -> Result<()> {
-        self.write(
-            Posted::Set(Ttl::For(ttl).deadline(&self.0.engine)),
-            key.as_ref(),
-            value.as_ref(),
-        )
-        .await
+        self.write(Posted::Set(ttl.into().deadline(&self.0.engine)), key.as_ref(), value.as_ref())
+            .await
     }
 
     /// See [`Cache::set_many`].
@@ -244,9 +238,9 @@ impl AsyncCache {
         &self,
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
-        ttl: Duration,
+        ttl: impl Into<Ttl>,
     ) -> Result<bool> {
-        let expiry = Expiry::after(self.0.engine.clock.now(), ttl);
+        let expiry = Expiry::At(ttl.into().deadline(&self.0.engine));
         self.call(calls::set_if(
             Condition::Absent,
             expiry,

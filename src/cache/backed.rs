@@ -105,7 +105,7 @@ impl<S: BackingStore> BackedCache<S> {
     }
 
     /// The store behind.
-    pub fn store(&self) -> &S {
+    pub fn backing_store(&self) -> &S {
         &self.store
     }
 
@@ -150,7 +150,8 @@ impl<S: BackingStore> BackedCache<S> {
         })
     }
 
-    /// Removes `key` from the store, and then from memory.
+    /// Removes `key` from the store, and then from memory. It does not say whether the key had a
+    /// value, since many stores cannot tell without a second call.
     pub fn remove(&self, key: impl AsRef<[u8]>) -> Result<()> {
         let key = key.as_ref();
         self.in_turn(key, || {

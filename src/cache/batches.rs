@@ -1,22 +1,15 @@
-//! Calls on many keys, and on the whole cache.
+//! Calls on many keys.
 
 use std::cell::Cell;
 
-use futures_lite::future::block_on;
-
 use super::calls;
 use super::handle::Cache;
-use super::stats::Stats;
-use crate::engine::{
-    Action, Batch, FanOut, Port, Reply, Request, ShardId, refuse_owner_thread, with_port,
-};
+use crate::engine::{Action, Batch, FanOut, Port, Request, ShardId, Sighted, with_port};
 use crate::error::Result;
-use crate::shard::Key;
+use crate::shard::{Key, Reach};
 
-/// Keys whose memory is fetched together. It is about as many loads as a core keeps in flight.
-pub(super) const READ_GROUP: usize = 32;
-/// How many keys ahead of the one being copied an entry is fetched.
-const ENTRIES_AHEAD: usize = 12;
+/// Keys whose memory is fetched together.
+pub(super) const READ_GROUP: usize = crate::base::burst::BURST;
 /// The reply bytes that one routed batch of reads brings back at a time.
 pub(super) const REPLY_BYTES: usize = 1 << 20;
 /// A value buffer that grew past this is not kept for the next call.
@@ -40,17 +33,22 @@ impl Cache {
     ) -> Positions {
         for (slot, key) in group.iter_mut().zip(keys) {
             *slot = self.key(key.as_ref());
-            self.engine.prefetch_bucket(slot.hash);
         }
         let (group, mut unread) = (&group[..keys.len()], Positions::default());
-        let mut sightings = [None; READ_GROUP];
-        for (sighting, key) in sightings.iter_mut().zip(group).take(ENTRIES_AHEAD) {
-            *sighting = self.engine.sight(key.hash);
-        }
-        for (position, key) in group.iter().enumerate() {
-            if let Some(ahead) = group.get(position + ENTRIES_AHEAD) {
-                sightings[position + ENTRIES_AHEAD] = self.engine.sight(ahead.hash);
+        self.engine.prefetch_buckets(group.iter().map(|key| key.hash));
+        let (mut sightings, mut spilled) = ([None; READ_GROUP], Positions::default());
+        for (position, (sighting, key)) in sightings.iter_mut().zip(group).enumerate() {
+            *sighting = self.engine.sight(key.hash, Reach::Home);
+            if sighting.is_none() {
+                spilled.insert(position);
             }
+        }
+        Sighted::prefetch(sightings.iter().flatten().copied());
+        Sighted::prefetch(spilled.filter_map(|position| {
+            sightings[position] = self.engine.sight(group[position].hash, Reach::Spills);
+            sightings[position]
+        }));
+        for (position, key) in group.iter().enumerate() {
             buffer.clear();
             let found = match sightings[position] {
                 Some(sighted) if port.read_sighted(&self.engine, sighted, *key, buffer) => {
@@ -184,65 +182,6 @@ impl Cache {
             }
             fan_out.finish()
         })
-    }
-
-    fn on_every_shard(&self, action: Action) -> Result<()> {
-        with_port(&self.engine, |port| {
-            let mut fan_out = FanOut::new(&self.engine, port);
-            self.engine
-                .shards()
-                .try_for_each(|shard| fan_out.push(shard, &calls::keyless(action)))?;
-            fan_out.finish()
-        })
-    }
-
-    /// Waits until the owners have applied every write that has returned, from any thread.
-    pub fn flush(&self) -> Result<()> {
-        self.on_every_shard(Action::Settle)
-    }
-
-    /// Removes every entry. They are gone when this returns, and their room is reclaimed in the
-    /// background. Each shard is cleared at one instant, but not all at the same one.
-    pub fn clear(&self) -> Result<()> {
-        self.on_every_shard(Action::Clear)
-    }
-
-    /// The number of entries, including expired ones that have not been cleaned up yet.
-    pub fn len(&self) -> Result<usize> {
-        let count = |reply: Reply<'_>| reply.result.map(|outcome| outcome.number as usize);
-        with_port(&self.engine, |port| {
-            let request = calls::keyless(Action::Count);
-            self.engine.shards().map(|shard| port.call(&self.engine, shard, &request, count)).sum()
-        })
-    }
-
-    /// Whether [`Cache::len`] is zero.
-    pub fn is_empty(&self) -> Result<bool> {
-        Ok(self.len()? == 0)
-    }
-
-    /// Blocks this thread on a future that the owners complete.
-    pub(crate) fn block_on<T>(&self, future: impl Future<Output = Result<T>>) -> Result<T> {
-        refuse_owner_thread(&self.engine)?;
-        block_on(future)
-    }
-
-    /// The statistics of the whole cache.
-    pub fn stats(&self) -> Result<Stats> {
-        self.block_on(self.to_async().stats())
-    }
-
-    /// The statistics of each shard, in order.
-    pub fn shard_stats(&self) -> Result<Vec<Stats>> {
-        self.block_on(self.to_async().shard_stats())
-    }
-
-    /// Removes expired entries, squeezes out dead room and gives the freed memory back to the
-    /// system. Owners do this a block at a time between requests; it returns when all have finished.
-    ///
-    /// A disk tier then drops the segments that are too old, and rewrites the mostly dead ones.
-    pub fn compact(&self) -> Result<()> {
-        self.block_on(self.to_async().compact())
     }
 }
 

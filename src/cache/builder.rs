@@ -96,6 +96,14 @@ impl fmt::Debug for Builder {
     }
 }
 
+impl std::str::FromStr for Eviction {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        crate::error::one_of(&Self::ALL, text, "an eviction policy")
+    }
+}
+
 impl Builder {
     /// The whole memory budget: entries, index and policy state. Default 1 GiB.
     ///
@@ -179,7 +187,7 @@ impl Builder {
     }
 
     /// Measures lifetimes on `clock` in place of the system's, for tests.
-    pub fn clock(mut self, clock: ManualClock) -> Self {
+    pub fn manual_clock(mut self, clock: ManualClock) -> Self {
         self.clock = Some(clock);
         self
     }

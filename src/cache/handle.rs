@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::builder::Builder;
 use super::calls::{self, Call, Ttl};
@@ -12,7 +11,7 @@ use crate::engine::{
     with_port,
 };
 use crate::error::Result;
-use crate::shard::{Key, Meta, Read};
+use crate::shard::{Database, Key, KeyHash, Meta, Read};
 
 /// A handle to a cache. Clones share it, and it closes when the last one is dropped.
 ///
@@ -83,15 +82,18 @@ impl Cache {
 
     /// Replaces the contents of `buffer` with the value of `key`, and says whether there is one.
     /// A miss leaves it empty. Nothing is allocated if `buffer` is large enough.
-    #[inline]
+    #[inline(always)]
     pub fn get_into(&self, key: impl AsRef<[u8]>, buffer: &mut Vec<u8>) -> Result<bool> {
-        Ok(self.try_hit(key.as_ref(), buffer) || self.get_thoroughly(key.as_ref(), buffer)?)
+        let Key { bytes, hash, .. } = self.key(key.as_ref());
+        // Before the call, so that it can start while the previous read still waits for its entry.
+        self.engine.prefetch_bucket(hash);
+        Ok(self.try_hit(bytes, hash, buffer) || self.get_thoroughly(bytes, buffer)?)
     }
 
     #[inline(never)]
-    fn try_hit(&self, key: &[u8], buffer: &mut Vec<u8>) -> bool {
+    fn try_hit(&self, bytes: &[u8], hash: KeyHash, buffer: &mut Vec<u8>) -> bool {
         buffer.clear();
-        try_hit(&self.engine, self.key(key), buffer)
+        try_hit(&self.engine, Key { bytes, database: Database::FIRST, hash }, buffer)
     }
 
     fn get_thoroughly(&self, key: &[u8], out: &mut Vec<u8>) -> Result<bool> {
@@ -166,6 +168,35 @@ impl Cache {
         })
     }
 
+    /// Like [`Cache::write`], but does not wait for the write to be durable.
+    #[inline]
+    fn write_hastily(&self, write: Posted, key: &[u8], value: &[u8]) -> Result<()> {
+        let engine = &self.engine;
+        if !engine.acknowledges_durably() {
+            return self.write(write, key, value);
+        }
+        let (key, error) = (self.key(key), |refusal| engine.error(refusal));
+        let request = calls::bounded(engine, &write.request(key, value)).map_err(error)?;
+        with_port(engine, |port| {
+            let request = match engine.allows_hasty_posts() {
+                true => write.remainder(
+                    port.post(engine, write, request.key, value)?,
+                    request.key,
+                    value,
+                ),
+                false => Some(request),
+            };
+            let Some(request) = request else { return Ok(()) };
+            let mut batch = port.batch();
+            batch.push(&request);
+            batch.hasty = true;
+            let batch = port.wait(engine, port.send(engine, engine.shard_of(key.hash), batch)?)?;
+            let refusal = batch.first_refusal();
+            port.recycle(batch);
+            refusal.map(error).map_or(Ok(()), Err)
+        })
+    }
+
     #[inline]
     fn set_until(&self, key: &[u8], value: &[u8], deadline: Timestamp) -> Result<()> {
         self.write(Posted::Set(deadline), key, value)
@@ -180,15 +211,16 @@ impl Cache {
         self.set_until(key.as_ref(), value.as_ref(), self.engine.default_deadline())
     }
 
-    /// Stores `value` under `key` for `ttl`, rounded up to a millisecond. Zero removes the key.
+    /// Stores `value` under `key` for `ttl`: a `Duration`, which is rounded up to a millisecond,
+    /// or [`Ttl::Forever`]. Zero removes the key.
     #[inline]
     pub fn set_with_ttl(
         &self,
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
-        ttl: Duration,
+        ttl: impl Into<Ttl>,
     ) -> Result<()> {
-        self.set_until(key.as_ref(), value.as_ref(), Ttl::For(ttl).deadline(&self.engine))
+        self.set_until(key.as_ref(), value.as_ref(), ttl.into().deadline(&self.engine))
     }
 
     /// Like [`Cache::set`], but never waits for a sync. It waits for the owner only when the
@@ -228,9 +260,9 @@ impl Cache {
         &self,
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
-        ttl: Duration,
+        ttl: impl Into<Ttl>,
     ) -> Result<bool> {
-        let expiry = Expiry::after(self.engine.clock.now(), ttl);
+        let expiry = Expiry::At(ttl.into().deadline(&self.engine));
         self.call(calls::set_if(Condition::Absent, expiry, self.key(key.as_ref()), value.as_ref()))
     }
 

@@ -1,10 +1,9 @@
 //! Loading a missing key once, however many callers miss it together.
 
 use std::thread::{self, ThreadId};
-use std::time::Duration;
 
 use super::asynchronous::AsyncCache;
-use super::calls::{self, Call};
+use super::calls::{self, Call, Ttl};
 use super::handle::Cache;
 use crate::engine::{Expiry, Lead, Role};
 use crate::error::{Error, Result};
@@ -35,9 +34,8 @@ impl AsyncCache {
     }
 
     /// Stores what `lead` loaded, unless a write has overtaken it, and gives it to the waiters.
-    pub(super) async fn keep(&self, lead: Lead, value: &[u8], ttl: Option<Duration>) -> Result<()> {
-        let expiry =
-            ttl.map_or(Expiry::Default, |ttl| Expiry::after(self.0.engine.clock.now(), ttl));
+    pub(super) async fn keep(&self, lead: Lead, value: &[u8], ttl: Option<Ttl>) -> Result<()> {
+        let expiry = ttl.map_or(Expiry::Default, |ttl| Expiry::At(ttl.deadline(&self.0.engine)));
         self.call(Call { request: lead.request(value, expiry), read: calls::done }).await?;
         lead.share(Some(value));
         Ok(())
@@ -60,7 +58,7 @@ impl AsyncCache {
     async fn load<V: Into<Vec<u8>>, E: From<Error>>(
         &self,
         key: &[u8],
-        ttl: Option<Duration>,
+        ttl: Option<Ttl>,
         load: impl Future<Output = Result<V, E>>,
     ) -> Result<Vec<u8>, E> {
         if let Some(value) = self.get(key).await? {
@@ -100,10 +98,10 @@ impl AsyncCache {
     pub async fn get_or_insert_with_ttl<V: Into<Vec<u8>>, E: From<Error>>(
         &self,
         key: impl AsRef<[u8]>,
-        ttl: Duration,
+        ttl: impl Into<Ttl>,
         load: impl Future<Output = Result<V, E>>,
     ) -> Result<Vec<u8>, E> {
-        self.load(key.as_ref(), Some(ttl), load).await
+        self.load(key.as_ref(), Some(ttl.into()), load).await
     }
 }
 
@@ -111,7 +109,7 @@ impl Cache {
     fn load<V: Into<Vec<u8>>, E: From<Error>>(
         &self,
         key: &[u8],
-        ttl: Option<Duration>,
+        ttl: Option<Ttl>,
         load: impl FnOnce() -> Result<V, E>,
     ) -> Result<Vec<u8>, E> {
         if let Some(value) = self.get(key)? {
@@ -166,9 +164,9 @@ impl Cache {
     pub fn get_or_insert_with_ttl<V: Into<Vec<u8>>, E: From<Error>>(
         &self,
         key: impl AsRef<[u8]>,
-        ttl: Duration,
+        ttl: impl Into<Ttl>,
         load: impl FnOnce() -> Result<V, E>,
     ) -> Result<Vec<u8>, E> {
-        self.load(key.as_ref(), Some(ttl), load)
+        self.load(key.as_ref(), Some(ttl.into()), load)
     }
 }

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_channel::oneshot;
 
@@ -21,7 +20,8 @@ use crate::shard::Key;
 /// One shard, on its owner's thread. Calls go straight to it, with no hop and no lock.
 ///
 /// Each method means what its twin on [`Cache`] does, and fails with [`Error::WrongShard`] for a
-/// key that this shard does not own. Nothing else is served on this shard while your code runs.
+/// key that this shard does not own. No other write reaches this shard while your code runs. Readers
+/// can see your writes one by one, and a crash can keep only some.
 pub struct Local<'a> {
     owner: &'a mut Owner,
     replies: &'a mut Vec<u8>,
@@ -112,9 +112,9 @@ impl Local<'_> {
         for keys in keys.chunks(READ_GROUP) {
             for (hash, key) in group.iter_mut().zip(keys) {
                 *hash = calls::key(engine, key.as_ref()).hash;
-                engine.prefetch_bucket(*hash);
             }
-            group[..keys.len()].iter().for_each(|&hash| engine.prefetch_entry(hash));
+            engine.prefetch_buckets(group[..keys.len()].iter().copied());
+            engine.prefetch_entries(group[..keys.len()].iter().copied());
         }
     }
 
@@ -146,9 +146,9 @@ impl Local<'_> {
         &mut self,
         key: impl AsRef<[u8]>,
         value: impl AsRef<[u8]>,
-        ttl: Duration,
+        ttl: impl Into<Ttl>,
     ) -> Result<()> {
-        let expiry = Expiry::after(self.owner.engine().clock.now(), ttl);
+        let expiry = Expiry::At(ttl.into().deadline(self.owner.engine()));
         self.call(calls::set_if(Condition::Always, expiry, self.key(key.as_ref())?, value.as_ref()))
             .map(drop)
     }

@@ -14,6 +14,7 @@ mod mapped;
 mod persistence;
 mod stats;
 mod transfer;
+mod whole;
 
 pub use asynchronous::AsyncCache;
 pub use backed::{BackedCache, BackingStore};
@@ -25,4 +26,4 @@ pub use local::{Local, WorkerHandle};
 pub use stats::{DiskStats, Stats, StorageStats};
 #[cfg(feature = "cli")]
 pub(crate) use transfer::check_cdb1;
-pub use transfer::{ExportLoss, ExportReport, ImportReport, Loss, LossKind};
+pub use transfer::{ExportReport, ImportReport, Loss, LossKind, OnLoss};

@@ -12,9 +12,7 @@ use std::time::Duration;
 
 use super::asynchronous::AsyncCache;
 use super::builder::Builder;
-use super::calls;
 use super::handle::Cache;
-use crate::engine::{Posted, with_port};
 #[cfg(doc)]
 use crate::error::Error;
 use crate::error::Result;
@@ -122,35 +120,6 @@ impl Cache {
     /// What was found in the data directory at start, or `None` without one.
     pub fn recovery_report(&self) -> Option<&RecoveryReport> {
         self.engine.storage.as_ref().map(|storage| &storage.recovery)
-    }
-
-    /// Like [`Cache::write`], but does not wait for the write to be durable.
-    #[inline]
-    pub(super) fn write_hastily(&self, write: Posted, key: &[u8], value: &[u8]) -> Result<()> {
-        let engine = &self.engine;
-        if !engine.acknowledges_durably() {
-            return self.write(write, key, value);
-        }
-        let (key, error) = (self.key(key), |refusal| engine.error(refusal));
-        let request = calls::bounded(engine, &write.request(key, value)).map_err(error)?;
-        with_port(engine, |port| {
-            let request = match engine.allows_hasty_posts() {
-                true => write.remainder(
-                    port.post(engine, write, request.key, value)?,
-                    request.key,
-                    value,
-                ),
-                false => Some(request),
-            };
-            let Some(request) = request else { return Ok(()) };
-            let mut batch = port.batch();
-            batch.push(&request);
-            batch.hasty = true;
-            let batch = port.wait(engine, port.send(engine, engine.shard_of(key.hash), batch)?)?;
-            let refusal = batch.first_refusal();
-            port.recycle(batch);
-            refusal.map(error).map_or(Ok(()), Err)
-        })
     }
 }
 

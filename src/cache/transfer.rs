@@ -31,7 +31,7 @@ pub struct ImportReport {
 /// What an export does about entries that its format cannot hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum ExportLoss {
+pub enum OnLoss {
     /// It fails with [`Error::Unexportable`], and writes nothing.
     Refuse,
     /// It writes what it can, and its report names the rest.
@@ -42,10 +42,18 @@ pub enum ExportLoss {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum LossKind {
-    /// The value has this many bytes, which is over 65,535. The entry is left out.
-    ValueTooLarge(usize),
-    /// The entry is in this Redis database, and not in the first. It is left out.
-    OtherDatabase(u8),
+    /// The value is over 65,535 bytes. The entry is left out.
+    #[non_exhaustive]
+    ValueTooLarge {
+        /// In bytes.
+        size: usize,
+    },
+    /// The entry is not in the first Redis database. It is left out.
+    #[non_exhaustive]
+    OtherDatabase {
+        /// The one that it is in.
+        database: u8,
+    },
     /// No creation time can stand for the entry's deadline. It is written without.
     Deadline,
 }
@@ -64,14 +72,14 @@ impl fmt::Display for Loss {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "key \"{}\" ", self.key.escape_ascii())?;
         match self.kind {
-            LossKind::ValueTooLarge(size) => {
+            LossKind::ValueTooLarge { size } => {
                 write!(
                     formatter,
                     "has a value of {size} bytes, and CDB 0001 holds {CDB1_BYTES_MAX}"
                 )
             }
-            LossKind::OtherDatabase(number) => {
-                write!(formatter, "is in database {number}, and CDB 0001 holds only database 0")
+            LossKind::OtherDatabase { database } => {
+                write!(formatter, "is in database {database}, and CDB 0001 holds only database 0")
             }
             LossKind::Deadline => formatter.write_str("has a deadline that CDB 0001 cannot hold"),
         }
@@ -179,7 +187,7 @@ impl Cache {
     ///
     /// The format has creation times in place of deadlines. An entry that will expire within the
     /// [`Builder::default_ttl`](crate::Builder::default_ttl) is given the time that makes it do so.
-    pub fn export_cdb1(&self, path: impl AsRef<Path>, loss: ExportLoss) -> Result<ExportReport> {
+    pub fn export_cdb1(&self, path: impl AsRef<Path>, loss: OnLoss) -> Result<ExportReport> {
         let path = path.as_ref();
         let mut draft = path.as_os_str().to_owned();
         draft.push(format!(".{}.tmp", std::process::id()));
@@ -188,7 +196,7 @@ impl Cache {
         let file = file.map_err(Error::io(format!("create {draft:?}")))?;
         let failed = |error| Error::io(format!("write {path:?}"))(error);
         let exported = self.write_entries(&file, &failed).and_then(|report| {
-            if report.losses > 0 && loss == ExportLoss::Refuse {
+            if report.losses > 0 && loss == OnLoss::Refuse {
                 return Err(Error::Unexportable { report: Box::new(report) });
             }
             finish_export(&file, report.exported, draft.as_ref(), path).map_err(failed)?;
@@ -208,13 +216,14 @@ impl Cache {
         with_port(&self.engine, |port| {
             let mut export = |key: Key<'_>| {
                 if key.database != Database::FIRST {
-                    report.lose(key.bytes, LossKind::OtherDatabase(key.database.number()));
+                    let database = key.database.number();
+                    report.lose(key.bytes, LossKind::OtherDatabase { database });
                     return Ok(());
                 }
                 match self.read_with_meta(port, key, &mut value)? {
                     None => {}
                     Some(_) if value.len() > CDB1_BYTES_MAX => {
-                        report.lose(key.bytes, LossKind::ValueTooLarge(value.len()));
+                        report.lose(key.bytes, LossKind::ValueTooLarge { size: value.len() });
                     }
                     Some(meta) => {
                         let created_seconds =

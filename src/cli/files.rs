@@ -9,7 +9,7 @@ use super::data::parse_ttl;
 use super::failure::{Failure, Result, Status};
 use super::offline::{IfAbsent, Offline};
 use super::output::{Output, bytes_as_json, progress};
-use crate::{Damage, DamageKind, Error, ExportLoss, ExportReport, Loss};
+use crate::{Damage, DamageKind, Error, ExportReport, Loss, OnLoss};
 
 #[derive(clap::Args)]
 pub(super) struct VerifyArgs {
@@ -119,7 +119,7 @@ pub(super) fn export(args: &ExportArgs, output: &mut Output) -> Result<()> {
     let TransferArgs { file, data_dir, format: Format::Cdb1, ttl } = &args.transfer;
     let offline = Offline::open(data_dir, IfAbsent::Refuse, *ttl)?;
     let bar = progress("exporting", None);
-    let loss = if args.lossy { ExportLoss::Allow } else { ExportLoss::Refuse };
+    let loss = if args.lossy { OnLoss::Allow } else { OnLoss::Refuse };
     let exported = offline.cache.export_cdb1(file, loss);
     offline.cache.close()?;
     drop(bar);

@@ -146,8 +146,8 @@ impl Batch {
     }
 
     #[inline]
-    pub(super) fn hash(&self, index: usize) -> Option<KeyHash> {
-        self.requests.get(index).map(|request| request.hash)
+    pub(super) fn hashes_from(&self, index: usize) -> impl Iterator<Item = KeyHash> + Clone {
+        self.requests[index..].iter().map(|request| request.hash)
     }
 
     #[inline]

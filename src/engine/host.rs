@@ -13,11 +13,20 @@ use crate::handoff::Rest;
 
 /// How long an owner keeps polling after work, when its caller is on another CPU.
 const SPIN: Duration = Duration::from_micros(30);
+/// A caller who sends many requests takes longer to send the next, so each adds this much, up to a
+/// limit. That is about what a request costs, so polling never takes much longer than working.
+const SPIN_PER_REQUEST: Duration = Duration::from_nanos(500);
+const REQUESTS_SPUN_FOR_MAX: usize = 600;
 /// Pauses between polls of an idle owner. Posts come one by one, and polling for each would pull
 /// their cache lines away from the thread that is still writing them.
 const PAUSES_AFTER_POSTS: u32 = 64;
 /// After applying posts an owner naps this long, and posters need not wake it.
 const NAP: Duration = Duration::from_millis(1);
+
+/// What either side adds to its polling, for an exchange of so many `requests`.
+pub(super) fn spin_for(requests: usize) -> Duration {
+    SPIN_PER_REQUEST * requests.min(REQUESTS_SPUN_FOR_MAX) as u32
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum WorkerState {
@@ -42,6 +51,8 @@ pub(super) struct Pace {
     may_spin: bool,
     /// The last caller waited on another CPU, so its next request may be moments away.
     worth_spinning: bool,
+    /// Since the last spin.
+    requests: usize,
     had_posts: bool,
     workers: Vec<Worker>,
     guest: Option<Guest>,
@@ -54,6 +65,7 @@ impl Pace {
             cpu,
             may_spin,
             worth_spinning: false,
+            requests: 0,
             had_posts: false,
             workers: Vec::new(),
             guest: None,
@@ -62,7 +74,8 @@ impl Pace {
     }
 
     #[inline]
-    pub(super) fn note_waiter(&mut self, on: Option<Cpu>) {
+    pub(super) fn note_waiter(&mut self, on: Option<Cpu>, requests: usize) {
+        self.requests += requests;
         self.worth_spinning =
             self.may_spin && on.is_some_and(|cpu| cpu != self.cpu.unwrap_or_else(Cpu::current));
     }
@@ -151,10 +164,11 @@ impl Owner {
 
     /// Polls for a moment if that is likely to pay. Returns whether work came.
     pub(crate) fn spin(&mut self) -> bool {
+        let requests = std::mem::take(&mut self.pace.requests);
         if !std::mem::take(&mut self.pace.worth_spinning) {
             return false;
         }
-        let until = Instant::now() + SPIN;
+        let until = Instant::now() + SPIN + spin_for(requests);
         while Instant::now() < until {
             for _ in 0..PAUSES_AFTER_POSTS {
                 if self.serve_requests() {

@@ -30,7 +30,9 @@ const RETRY: Duration = Duration::from_millis(250);
 #[derive(Default)]
 struct Survey {
     live_bytes: HashMap<SegmentName, u64>,
-    is_crowded: bool,
+    /// If a shard's index is crowded, the segments up to this one must go: it has that shard's
+    /// oldest keys. The other shards lose none that were begun later.
+    crowded_until: Option<SegmentName>,
     /// The room that writes are waiting for, or were refused for.
     wanted_bytes: u64,
 }
@@ -208,9 +210,10 @@ impl Janitor {
         })?;
         let mut survey = Survey::default();
         for (live, is_crowded, wanted_bytes) in parts {
+            let oldest = live.iter().map(|(name, _)| *name).min().filter(|_| is_crowded);
+            survey.crowded_until = survey.crowded_until.max(oldest);
             live.into_iter()
                 .for_each(|(name, bytes)| *survey.live_bytes.entry(name).or_default() += bytes);
-            survey.is_crowded |= is_crowded;
             survey.wanted_bytes = survey.wanted_bytes.max(wanted_bytes);
         }
         Ok(survey)
@@ -262,6 +265,8 @@ impl Janitor {
             let age = oldest.as_ref().map(|oldest| self.engine.clock.now().since(oldest.written));
             let is_too_old = job == Job::Compact
                 && age.zip(options.disk_max_age).is_some_and(|(age, most)| age >= most);
+            let is_in_the_way =
+                oldest.as_ref().is_some_and(|oldest| Some(oldest.name) <= survey.crowded_until);
             let newest =
                 if is_short { self.shelves.keys().next_back().copied() } else { compacts_up_to };
             let newest = newest.filter(|_| !is_too_old && !storage.refuses_writes());
@@ -269,8 +274,9 @@ impl Janitor {
                 .and_then(|newest| self.deadest(&survey, newest, room.budget.saturating_sub(used)))
             {
                 self.rewrite(name)?;
-            } else if !is_too_old && !is_short && !survey.is_crowded {
-                return Ok(true);
+            } else if !is_too_old && !is_short && !is_in_the_way {
+                // A crowded shard's oldest segment may still be on its way here.
+                return Ok(survey.crowded_until.is_none());
             } else if let Some(oldest) = oldest.filter(|_| age >= Some(options.disk_min_age)) {
                 self.drop_segment(&oldest)?;
             } else if age.is_some() && survey.wanted_bytes > 0 {

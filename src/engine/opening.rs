@@ -16,7 +16,7 @@ use crate::base::time::Timestamp;
 use crate::error::{Error, Result};
 use crate::shard::{Database, Hooks, Key, KeyHash, RemovalCause, Shard};
 use crate::storage::{
-    Appender, Crew, Depot, Fsync, Pending, Persistence, Recovery, RecoveryReport, Target,
+    Appender, Crew, Depot, Fsync, IoMode, Pending, Persistence, Recovery, RecoveryReport, Target,
 };
 use crate::storage::{DiskIndex, ReadPool, Reader, Shelved, Spot};
 
@@ -51,8 +51,8 @@ impl Drop for Refill<'_> {
 
 impl Target for Refill<'_> {
     #[inline]
-    fn prefetch(&self, hash: KeyHash) {
-        self.shard.prefetch_for_write(hash);
+    fn prefetch(&self, hashes: impl Iterator<Item = KeyHash> + Clone) {
+        self.shard.prefetch_slots(hashes);
     }
 
     #[inline]
@@ -94,6 +94,7 @@ pub(super) struct Opening {
     pub(super) storage: Arc<Storage>,
     commands: Receiver<Command>,
     crew: Crew,
+    wanted_io: IoMode,
     untidy: bool,
     shelved: Vec<Shelved>,
     indexes: Vec<DiskIndex>,
@@ -164,6 +165,7 @@ impl Opening {
             storage,
             commands,
             crew,
+            wanted_io: config.storage.io,
             untidy: recovered.untidy,
             shelved: recovered.shelved,
             indexes,
@@ -191,12 +193,20 @@ impl Opening {
             if let (Some(index), Some(pool), Some(room)) =
                 (indexes.next(), &pool, depot.options.room)
             {
-                let reader = Reader::new(depot, pool.clone(), bell.clone(), shards.len());
-                let parts =
-                    (index, reader.map_err(Error::io("set up io_uring for the disk tier"))?);
+                let mut reader = Reader::new(depot, pool.clone(), bell.clone(), shards.len());
+                match (depot.options.io == IoMode::Uring).then(|| reader.open_ring()) {
+                    Some(Err(error)) if self.wanted_io == IoMode::Uring => {
+                        return Err(Error::io("set up io_uring for the disk tier")(error));
+                    }
+                    Some(Err(error)) => tracing::warn!(
+                        "io_uring is not available for disk reads of shard {} ({error}); using helper threads",
+                        id.index()
+                    ),
+                    _ => {}
+                }
                 let sizes = (room, self.memory_value_bytes);
                 tier = Some(Tier::new(
-                    parts,
+                    (index, reader),
                     sizes,
                     depot.clone(),
                     engine.clock.clone(),

@@ -18,12 +18,10 @@ use super::seats::Lease;
 use super::shared::{Engine, Inbox, ShardId, Task};
 use super::store::{ShardReport, Store};
 use super::upkeep::{Upkeep, UpkeepConfig};
+use crate::base::burst::BURST;
 use crate::handoff::{Channel, LineId, Switchboard};
 use crate::shard::{Key, KeyHash, Meta, Read, Shard};
 
-/// How many requests ahead a batch fetches index buckets, and then entries.
-const BUCKETS_AHEAD: usize = 12;
-const ENTRIES_AHEAD: usize = 6;
 /// A busy owner looks at its timers and idle lanes once in this many turns.
 const TURNS_PER_CHECK: u32 = 256;
 /// Control messages that one turn runs at most.
@@ -74,6 +72,16 @@ pub(crate) struct Owner {
     arrived: Vec<(LineId, Box<Batch>)>,
     seat: Lease,
     turns: u32,
+}
+
+/// Starts loading the entries of the next burst of `hashes`, and the buckets of the one after.
+#[inline]
+fn prefetch_ahead(shard: &Shard, hashes: impl Iterator<Item = KeyHash> + Clone, is_first: bool) {
+    if is_first {
+        shard.prefetch_slots(hashes.clone().take(BURST));
+    }
+    shard.prefetch_keys(hashes.clone().take(BURST));
+    shard.prefetch_slots(hashes.skip(BURST).take(BURST));
 }
 
 impl Owner {
@@ -147,16 +155,10 @@ impl Owner {
         }
     }
 
-    /// Starts loading what a write of `hash`, which this shard owns, looks at first.
+    /// For prefetching.
     #[inline(always)]
-    pub(crate) fn prefetch_for_write(&self, hash: KeyHash) {
-        self.store.shard.prefetch_for_write(hash);
-    }
-
-    /// Starts loading what a write of `hash` looks at next, once that has arrived.
-    #[inline(always)]
-    pub(crate) fn prefetch_key(&self, hash: KeyHash) {
-        self.store.shard.view().prefetch_key(hash);
+    pub(crate) fn shard(&self) -> &Shard {
+        &self.store.shard
     }
 
     /// Runs a request for this owner's shard at once, appending what it returns to `out`.
@@ -231,12 +233,14 @@ impl Owner {
     pub(super) fn settle(&mut self) -> bool {
         let (store, marks) = (&mut self.store, &self.inbox.marks);
         self.switchboard.drain_posts(|posts| {
-            let mut far = posts.clone().map(|post| KeyHash::from_bits(post.hash));
-            let mut near = far.clone().skip(ENTRIES_AHEAD);
-            far.by_ref().take(BUCKETS_AHEAD).for_each(|hash| store.shard.prefetch_for_write(hash));
-            for post in posts {
-                far.next().into_iter().for_each(|hash| store.shard.prefetch_for_write(hash));
-                near.next().into_iter().for_each(|hash| store.shard.view().prefetch_entry(hash));
+            let (mut posts, mut count) = (posts, 0_usize);
+            loop {
+                if count.is_multiple_of(BURST) {
+                    let hashes = posts.clone().map(|post| KeyHash::from_bits(post.hash));
+                    prefetch_ahead(&store.shard, hashes, count == 0);
+                }
+                let Some(post) = posts.next() else { return };
+                count += 1;
                 // The poster checked the sizes, which is all that could refuse it.
                 let _ = store.execute(&Posted::decode(post), &mut Vec::new());
                 marks.unmark(post.hash);
@@ -267,16 +271,9 @@ impl Owner {
     /// stopped at one that must wait.
     pub(super) fn run(&mut self, batch: &mut Batch, mut answer: impl Answerer) -> bool {
         let first = batch.answered();
-        (first..first + BUCKETS_AHEAD)
-            .map_while(|index| batch.hash(index))
-            .for_each(|hash| self.prefetch_for_write(hash));
         for index in first..batch.len() {
-            batch
-                .hash(index + BUCKETS_AHEAD)
-                .into_iter()
-                .for_each(|hash| self.prefetch_for_write(hash));
-            if let Some(hash) = batch.hash(index + ENTRIES_AHEAD) {
-                self.store.shard.view().prefetch_entry(hash);
+            if (index - first).is_multiple_of(BURST) {
+                prefetch_ahead(&self.store.shard, batch.hashes_from(index), index == first);
             }
             let over_limit = batch.is_over_reply_limit();
             if over_limit && !batch.atomic {
@@ -310,7 +307,7 @@ impl Owner {
         self.switchboard.take_requests(|line, batch| arrived.push((line, batch)));
         let any = !arrived.is_empty();
         for (line, batch) in arrived.drain(..) {
-            self.pace.note_waiter(batch.sender_cpu);
+            self.pace.note_waiter(batch.sender_cpu, batch.len());
             self.accept(Origin::Line(line), batch);
         }
         self.arrived = arrived;

@@ -7,11 +7,13 @@ use std::time::{Duration, Instant};
 use futures_channel::oneshot;
 
 use super::batch::{Batch, Reply};
+use super::host::spin_for;
 use super::placement::Cpu;
 use super::posting::Posted;
+use super::reading::Sighted;
 use super::request::{Refusal, Request};
 use super::seats::{Lease, Tally};
-use super::shared::{Engine, ShardId, Sighted};
+use super::shared::{Engine, ShardId};
 use crate::base::alarm::Alarm;
 use crate::base::words::WORD_BYTES;
 use crate::error::Result;
@@ -36,6 +38,7 @@ const SPARE_BUFFER_BYTES: usize = 4 << 20;
 pub(crate) struct Ticket {
     shard: ShardId,
     token: u64,
+    requests: usize,
 }
 
 /// Lanes are made on first use, so a thread that only reads has none.
@@ -240,15 +243,16 @@ impl Port {
         let State { lanes, early, next_token, .. } = &mut *self.state.borrow_mut();
         let line = self.line(engine, &mut lanes[shard.index()], shard)?;
         *next_token += 1;
+        let ticket = Ticket { shard, token: *next_token, requests: batch.len() };
         (batch.token, batch.sender_cpu) = (*next_token, Some(Cpu::current()));
         loop {
             batch = match line.send(batch) {
-                Ok(()) => return Ok(Ticket { shard, token: *next_token }),
+                Ok(()) => return Ok(ticket),
                 Err(Refused::Busy(batch)) => batch,
                 Err(Refused::Closed) => return Err(engine.stopped()),
             };
             if line.awaited() > 0 {
-                early.push(self.receive(engine, line, shard)?);
+                early.push(self.receive(engine, line, &ticket)?);
             } else {
                 // Futures of this thread have filled the lane, and they get no replies on it.
                 futures_lite::future::block_on(engine.ask(shard, |_| ()))?;
@@ -264,7 +268,7 @@ impl Port {
         }
         let line = self.line(engine, &mut lanes[ticket.shard.index()], ticket.shard)?;
         loop {
-            let batch = self.receive(engine, line, ticket.shard)?;
+            let batch = self.receive(engine, line, &ticket)?;
             if batch.token == ticket.token {
                 return Ok(batch);
             }
@@ -276,12 +280,14 @@ impl Port {
         &self,
         engine: &Engine,
         line: &mut Line<Box<Batch>>,
-        shard: ShardId,
+        &Ticket { shard, requests, .. }: &Ticket,
     ) -> Result<Box<Batch>> {
         let apart = engine.placement.may_spin
             && engine.placement.pinned
             && !engine.placement.shares_cpu(shard.index(), Cpu::current());
-        let reply = line.receive().or_else(|| apart.then(|| spin(|| line.receive()))?);
+        let reply = line
+            .receive()
+            .or_else(|| apart.then(|| spin(SPIN + spin_for(requests), || line.receive()))?);
         reply.unwrap_or_else(|| self.bell.wait_for(|| line.receive())).map_err(|_| engine.stopped())
     }
 
@@ -325,7 +331,7 @@ impl Drop for Port {
     }
 }
 
-fn spin<T>(mut poll: impl FnMut() -> Option<T>) -> Option<T> {
+fn spin<T>(span: Duration, mut poll: impl FnMut() -> Option<T>) -> Option<T> {
     let mut until = None;
     loop {
         for _ in 0..POLLS_PER_CLOCK_READING {
@@ -335,7 +341,7 @@ fn spin<T>(mut poll: impl FnMut() -> Option<T>) -> Option<T> {
             std::hint::spin_loop();
         }
         let now = Instant::now();
-        if now >= *until.get_or_insert(now + SPIN) {
+        if now >= *until.get_or_insert(now + span) {
             return None;
         }
     }

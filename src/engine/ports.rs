@@ -33,8 +33,6 @@ pub(crate) fn refuse_owner_thread(engine: &Engine) -> Result<()> {
 #[inline(always)]
 pub(crate) fn try_hit(engine: &Engine, key: Key<'_>, out: &mut Vec<u8>) -> bool {
     let shard = engine.shard_of(key.hash);
-    // First of all, so that it can start while the previous call still waits for its entry.
-    engine.route(shard).view.prefetch_buckets(key.hash);
     let (serial, tallies) = FIRST_TALLIES.get();
     if serial != engine.serial || engine.read_quickly(shard, key, out, |_, _| {}).is_none() {
         return false;

@@ -1,7 +1,5 @@
 //! What can be asked of a shard, and what it answers. The library and both protocols share these.
 
-use std::time::Duration;
-
 use crate::base::time::Timestamp;
 use crate::shard::{HashCursor, Key, Meta};
 
@@ -14,12 +12,6 @@ pub(crate) enum Expiry {
     Keep,
     /// A time on the cache's clock, or [`Timestamp::NEVER`]. One that has passed removes the key.
     At(Timestamp),
-}
-
-impl Expiry {
-    pub(crate) fn after(now: Timestamp, lifetime: Duration) -> Self {
-        Self::At(now.after(lifetime))
-    }
 }
 
 /// What must be true of a key for a write to go ahead.

@@ -1,4 +1,4 @@
-//! What every thread of a cache shares: the way to each shard, and the lock-free read.
+//! What every thread of a cache shares: its settings, its state and the way to each shard.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -16,10 +16,7 @@ use crate::base::clock::Clock;
 use crate::base::time::Timestamp;
 use crate::error::{Error, Result};
 use crate::handoff::{self, Channel, Urgency};
-use crate::shard::{Database, Key, KeyHash, KeyHasher, Meta, Read, Sighting, View};
-
-/// Lock-free attempts at one key before its owner is asked.
-const READ_ATTEMPTS: usize = 3;
+use crate::shard::{Database, Key, KeyHash, KeyHasher, View};
 
 /// A control message: code to run on an owner.
 pub(crate) type Task = Box<dyn FnOnce(&mut Owner) + Send>;
@@ -96,14 +93,6 @@ impl Drop for PostHold {
 pub(super) struct Route {
     pub(super) view: Arc<View>,
     pub(super) inbox: Arc<Inbox>,
-}
-
-/// The first half of a lock-free read.
-#[derive(Clone, Copy)]
-pub(crate) struct Sighted<'a> {
-    pub(super) shard: ShardId,
-    pub(super) view: &'a View,
-    pub(super) sighting: Sighting<'a>,
 }
 
 pub(crate) struct Engine {
@@ -274,105 +263,6 @@ impl Engine {
         async move {
             sent?;
             answered.await.map_err(|_| self.stopped())
-        }
-    }
-
-    /// Starts loading the index bucket of `hash`, in whichever shard.
-    #[inline(always)]
-    pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
-        self.route(self.shard_of(hash)).view.prefetch_bucket(hash);
-    }
-
-    /// Starts loading the entry of `hash`. Best called a few keys after `prefetch_bucket`.
-    #[inline(always)]
-    pub(crate) fn prefetch_entry(&self, hash: KeyHash) {
-        self.route(self.shard_of(hash)).view.prefetch_entry(hash);
-    }
-
-    /// Reads `key` without its owner. [`Read::Raced`] means that the owner must be asked.
-    #[inline(always)]
-    pub(super) fn read(
-        &self,
-        shard: ShardId,
-        tally: &Tally,
-        key: Key<'_>,
-        out: &mut Vec<u8>,
-        mut frame: impl FnMut(Meta, &mut Vec<u8>),
-    ) -> Read {
-        match self.read_quickly(shard, key, out, &mut frame) {
-            Some(meta) => {
-                tally.hits.add(1);
-                Read::Hit(meta)
-            }
-            None => self.read_thoroughly(shard, tally, key, out, frame),
-        }
-    }
-
-    /// The usual hit, not yet counted. `None` says nothing about the key.
-    #[inline(always)]
-    pub(super) fn read_quickly(
-        &self,
-        shard: ShardId,
-        key: Key<'_>,
-        out: &mut Vec<u8>,
-        frame: impl FnOnce(Meta, &mut Vec<u8>),
-    ) -> Option<Meta> {
-        self.readable(shard, key.hash)?.read_quickly(key, || self.clock.now(), out, frame)
-    }
-
-    /// The view of `shard`, if `hash` may be looked up in it without its owner.
-    #[inline(always)]
-    fn readable(&self, shard: ShardId, hash: KeyHash) -> Option<&View> {
-        let route = self.route(shard);
-        (self.allows_lock_free_reads() && !route.inbox.marks.is_marked(hash.bits()))
-            .then(|| &*route.view)
-    }
-
-    /// Finds the likely entry of `hash` for [`Port::read_sighted`](super::Port::read_sighted), and
-    /// starts loading it.
-    #[inline(always)]
-    pub(crate) fn sight(&self, hash: KeyHash) -> Option<Sighted<'_>> {
-        let shard = self.shard_of(hash);
-        let view = self.readable(shard, hash)?;
-        Some(Sighted { shard, view, sighting: view.sight(hash)? })
-    }
-
-    #[inline(never)]
-    fn read_thoroughly(
-        &self,
-        shard: ShardId,
-        tally: &Tally,
-        key: Key<'_>,
-        out: &mut Vec<u8>,
-        mut frame: impl FnMut(Meta, &mut Vec<u8>),
-    ) -> Read {
-        let Some(view) = self.readable(shard, key.hash) else { return Read::Raced };
-        for _ in 0..READ_ATTEMPTS {
-            let mut collisions = 0;
-            let read = view.read(key, || self.clock.now(), &mut collisions, out, &mut frame);
-            let counter = match read {
-                Read::Hit(_) => &tally.hits,
-                // A stopping owner empties its index, which is no reason to believe a key absent.
-                Read::Miss if self.has_disk_tier || self.is_stopping() => break,
-                Read::Miss | Read::Expired => &tally.misses,
-                Read::Raced => continue,
-            };
-            counter.add(1);
-            tally.collisions.add(collisions);
-            return read;
-        }
-        Read::Raced
-    }
-
-    /// Like [`Engine::read`], but copies and counts nothing.
-    #[inline]
-    pub(crate) fn inspect(&self, key: Key<'_>) -> Read {
-        let Some(view) = self.readable(self.shard_of(key.hash), key.hash) else {
-            return Read::Raced;
-        };
-        match view.inspect(key, || self.clock.now()) {
-            Read::Miss if self.has_disk_tier || self.is_stopping() => Read::Raced,
-            read => read,
         }
     }
 

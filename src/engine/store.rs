@@ -8,14 +8,13 @@ use super::request::{Action, Condition, Expiry, Modifier, Outcome, Refusal, Requ
 use super::shared::{Engine, ShardId};
 use super::storage::StorageReport;
 use super::tier::{DiskReport, OnDisk, Patience, Tier, Unready};
+use crate::base::scratch;
 use crate::base::time::Timestamp;
 use crate::shard::{
     Census, Database, Found, HashCursor, KEY_BYTES_MAX, Key, Meta, RemovalCause, Shard, Usage,
 };
 use crate::storage::{Appender, Kind};
 
-/// A scratch buffer that grew past this is dropped after use.
-const SCRATCH_BYTES_KEPT: usize = 128 << 10;
 /// Bounds the time of one scan step, whatever count was asked for.
 const SCAN_COUNT_MAX: u32 = 4096;
 /// A scan looks at no more than this many times the count that was asked for.
@@ -136,11 +135,8 @@ impl Store {
         }
         let kept = out.len();
         let result = self.execute_keyed(request, out).inspect_err(|_| out.truncate(kept));
-        for buffer in [&mut self.gathered, &mut self.modified] {
-            if buffer.capacity() > SCRATCH_BYTES_KEPT {
-                *buffer = Vec::new();
-            }
-        }
+        scratch::trim(&mut self.gathered);
+        scratch::trim(&mut self.modified);
         self.tier.iter_mut().for_each(|tier| tier.staged.trim());
         result
     }

@@ -12,13 +12,12 @@ use std::time::{Duration, Instant};
 use super::batch::Reply;
 use super::request::{Action, Refusal, Request};
 use crate::base::clock::Clock;
+use crate::base::scratch;
 use crate::base::time::Timestamp;
 use crate::error::Error;
 use crate::shard::{HashCursor, Key, Meta, Usage};
 use crate::storage::{Appender, Depot, DiskIndex, Head, Kind, Place, Read, Reader, Room, Spot};
 
-/// A buffer that grew past this is dropped after use.
-const BUFFER_BYTES_KEPT: usize = 128 << 10;
 /// What a scan reads of a record at first. It covers any usual key.
 const KEY_READ_BYTES: usize = 512;
 /// A scan fetches this many keys at a time, and looks at no more than so many in all.
@@ -112,8 +111,8 @@ impl Staged {
     }
 
     pub(super) fn trim(&mut self) {
-        if self.bytes.capacity() > BUFFER_BYTES_KEPT {
-            *self = Self::default();
+        if scratch::trim(&mut self.bytes) {
+            self.of = None;
         }
     }
 }

@@ -64,7 +64,8 @@ fn converse(protocol: Protocol, stream: &[u8]) -> Vec<u8> {
     static SERVED: LazyLock<(Cache, Arc<State>)> = LazyLock::new(|| {
         let helpers = Arc::new(Helpers::start().expect("threads start").0);
         let builder = Cache::builder().max_bytes(1 << 20).shards(1).pin_threads(false);
-        let builder = builder.max_key_size(64).max_value_size(6000).clock(ManualClock::new());
+        let builder =
+            builder.max_key_size(64).max_value_size(6000).manual_clock(ManualClock::new());
         let state = State::new(ServerBuilder::default().settings, helpers, 1);
         (builder.build().expect("the options are valid"), Arc::new(state))
     });
@@ -85,8 +86,16 @@ fn drive(
 ) -> Vec<u8> {
     let (mut session, mut workspaces) = (AnySession::open(protocol, 1), Workspaces::default());
     let (token, answered) = (Token::from_bits(0), Default::default());
-    let mut context =
-        Context { owner, server, cache, token, answered, closing: false, offloaded: false };
+    let mut context = Context {
+        owner,
+        server,
+        cache,
+        token,
+        answered,
+        closing: false,
+        offloaded: false,
+        has_password: false,
+    };
     let (mut sent, mut at) = (Vec::new(), 0);
     for end in ends(stream.len(), 4 * odd_piece(stream)) {
         loop {

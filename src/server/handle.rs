@@ -98,9 +98,9 @@ impl Server {
         Ok(())
     }
 
-    /// The socket driver in use, `io_uring` or `portable`. It is `none` before [`Server::serve`].
-    pub fn driver(&self) -> &'static str {
-        self.service.as_ref().map_or("none", |service| service.driver)
+    /// The socket driver in use, which is never [`IoMode::Auto`]. `None` before [`Server::serve`].
+    pub fn io(&self) -> Option<IoMode> {
+        self.service.as_ref().map(|service| service.driver)
     }
 
     /// True from [`Server::serve`] until the cache closes or fails.

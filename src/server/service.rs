@@ -16,7 +16,7 @@ pub(super) struct Service {
     pub(super) state: Arc<State>,
     /// It outlives the guests' clones, so that the last handle is never dropped on an owner.
     pub(super) cache: Cache,
-    pub(super) driver: &'static str,
+    pub(super) driver: IoMode,
     /// Nothing is sent: it disconnects when every guest has returned.
     finished: Receiver<()>,
 }
@@ -33,7 +33,7 @@ impl Service {
         let state = Arc::new(State::new(settings, helpers, engine.shard_count()));
         let (finished, (report, reports)) = (unbounded(), unbounded());
         let mut service =
-            Self { state, cache: cache.clone(), driver: "io_uring", finished: finished.1 };
+            Self { state, cache: cache.clone(), driver: IoMode::Uring, finished: finished.1 };
         // Declared after `service`, so that an early return drops it first.
         let running = finished.0;
         for shard in engine.shards() {
@@ -59,7 +59,7 @@ impl Service {
                 Opened::Portable => {}
                 Opened::Fallback(error) => refusal = Some(error),
             }
-            service.driver = "portable";
+            service.driver = IoMode::Portable;
         }
         if let Some(error) = refusal {
             tracing::warn!(%error, "io_uring is not available for sockets; using the portable driver");

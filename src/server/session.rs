@@ -115,6 +115,8 @@ pub(crate) struct Context<'a> {
     pub(super) closing: bool,
     /// Whether this call has started a job.
     pub(super) offloaded: bool,
+    /// Set by a session whose client has given the password.
+    pub(super) has_password: bool,
 }
 
 impl Context<'_> {

@@ -1,7 +1,7 @@
 //! One cache line of the index: ten slots.
 //!
 //! ```text
-//! | 10 tags | overflow: 2 | 10 heats | unused: 2 | 10 positions of 4 bytes |
+//! | 10 tags | 10 heats | overflow: 4 | 10 positions of 4 bytes |
 //! ```
 //!
 //! A slot's position is the only word that makes an entry visible. Tags only narrow the search.
@@ -11,10 +11,11 @@ use std::num::NonZeroU32;
 use super::entry::Position;
 use crate::base::memory::Atomics;
 use crate::base::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::base::sync::{AtomicU8, AtomicU32, AtomicU64};
+use crate::base::sync::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 pub(super) const SLOTS: usize = 10;
 const EMPTY: u8 = 0;
+const OVERFLOW_MAX: u32 = 0xf;
 
 /// What the eviction policy knows about an entry's recent hits.
 pub(super) type Heat = u8;
@@ -24,9 +25,11 @@ pub(super) type Heat = u8;
 #[repr(C, align(64))]
 pub(super) struct Bucket {
     first_tags: AtomicU64,
-    /// The last two tags, then the count of entries that had to be placed past this bucket.
-    last_tags: AtomicU32,
+    last_tags: AtomicU16,
     heats: [AtomicU8; SLOTS],
+    /// The entries that had to be placed past this bucket, as eight counts by their tags. Once keys
+    /// have come and gone most buckets have some, and with one count a miss would search them all.
+    overflow: AtomicU32,
     positions: [AtomicU32; SLOTS],
 }
 
@@ -38,6 +41,7 @@ unsafe impl Atomics for Bucket {
         // Release: a reader that finds the bucket emptied also finds the epoch that says why.
         self.first_tags.store(0, Release);
         self.last_tags.store(0, Release);
+        self.overflow.store(0, Release);
         self.positions.iter().for_each(|position| position.store(0, Release));
     }
 }
@@ -130,7 +134,7 @@ impl Bucket {
             self.first_tags.store(others | u64::from(tag) << shift, Relaxed);
         } else {
             let others = self.last_tags.load(Relaxed) & !(0xff << shift);
-            self.last_tags.store(others | u32::from(tag) << shift, Relaxed);
+            self.last_tags.store(others | u16::from(tag) << shift, Relaxed);
         }
     }
 
@@ -145,19 +149,28 @@ impl Bucket {
         self.heats[slot].store(heat, Relaxed);
     }
 
-    /// Whether a search must go on to the next bucket.
+    /// Whether a search for `tag` must go on to the next bucket.
     #[inline(always)]
-    pub(super) fn overflows(&self) -> bool {
+    pub(super) fn overflows_with(&self, tag: u8) -> bool {
         // Relaxed: the count rises before the write that needs it is acknowledged.
-        self.last_tags.load(Relaxed) >> 16 != 0
+        self.overflow.load(Relaxed) >> overflow_shift(tag) & OVERFLOW_MAX != 0
+    }
+
+    pub(super) fn overflows(&self) -> bool {
+        self.overflow.load(Relaxed) != 0
     }
 
     /// Counts an entry in or out. A count that has reached its limit stays there.
     #[inline]
-    pub(super) fn add_overflow(&self, change: i16) {
-        let word = self.last_tags.load(Relaxed);
-        if word >> 16 != u32::from(u16::MAX) {
-            self.last_tags.store(word.wrapping_add_signed(i32::from(change) << 16), Relaxed);
+    pub(super) fn add_overflow(&self, tag: u8, change: i32) {
+        let (counts, shift) = (self.overflow.load(Relaxed), overflow_shift(tag));
+        if counts >> shift & OVERFLOW_MAX != OVERFLOW_MAX {
+            self.overflow.store(counts.wrapping_add_signed(change << shift), Relaxed);
         }
     }
+}
+
+#[inline(always)]
+fn overflow_shift(tag: u8) -> u32 {
+    u32::from(tag) % 8 * 4
 }

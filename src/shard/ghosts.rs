@@ -8,7 +8,7 @@
 //! its kind have been evicted since.
 
 use super::key::KeyHash;
-use crate::base::memory::prefetch;
+use crate::base::burst::Address;
 
 const WAYS: usize = 8;
 const TICKS: u16 = 16;
@@ -61,8 +61,8 @@ impl Ghosts {
     }
 
     #[inline]
-    pub(super) fn prefetch(&self, hash: KeyHash) {
-        prefetch(self.sets.as_ptr().wrapping_add(self.set_of(hash)));
+    pub(super) fn address(&self, hash: KeyHash) -> Address {
+        Address::of(self.sets.as_ptr().wrapping_add(self.set_of(hash)))
     }
 
     /// Remembers `hash` in place of the oldest ghost of its set.

@@ -22,7 +22,7 @@ pub enum RemovalCause {
 
 /// A shard's ring wrapped around or, under [`Eviction::TwoGeneration`](crate::Eviction), its
 /// generations switched.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Rotation {
     /// The shard that it happened on.

@@ -11,6 +11,7 @@ use std::ops::Range;
 use super::bucket::{Bucket, Heat};
 use super::entry::Position;
 use super::key::KeyHash;
+use crate::base::burst::Address;
 use crate::base::memory::{HUGE_PAGE_BYTES, Region, prefetch};
 use crate::base::sync::AtomicU64;
 use crate::base::sync::Ordering::{Acquire, Release};
@@ -137,16 +138,8 @@ impl Index {
     }
 
     #[inline(always)]
-    pub(super) fn prefetch(&self, hash: KeyHash) {
-        prefetch(self.memory.as_ptr().wrapping_add(self.home(hash)));
-    }
-
-    /// Also fetches the next bucket, which about one key in ten has spilled into.
-    #[inline(always)]
-    pub(super) fn prefetch_with_spill(&self, hash: KeyHash) {
-        let home = self.memory.as_ptr().wrapping_add(self.home(hash));
-        prefetch(home);
-        prefetch(home.wrapping_add(1));
+    pub(super) fn address(&self, hash: KeyHash) -> Address {
+        Address::of(self.memory.as_ptr().wrapping_add(self.home(hash)))
     }
 
     /// Offers `accept` each slot that may hold `hash`, until it takes one.
@@ -175,7 +168,7 @@ impl Index {
                     return Some(found);
                 }
             }
-            if !bucket.overflows() {
+            if !bucket.overflows_with(hash.tag()) {
                 return None;
             }
             number += 1;
@@ -186,6 +179,17 @@ impl Index {
     #[inline(always)]
     pub(super) fn first(&self, hash: KeyHash) -> Option<(&Bucket, usize, Position)> {
         self.search(hash, |_, bucket, slot, position| Some((bucket, slot, position)))
+    }
+
+    /// Like [`Index::first`], but only starts loading the next bucket if the first has no such slot.
+    #[inline(always)]
+    pub(super) fn first_at_home(&self, hash: KeyHash) -> Option<(&Bucket, usize, Position)> {
+        let bucket = self.memory.get(self.home(hash))?;
+        let Some(slot) = bucket.matching(hash.tag()).next() else {
+            prefetch(std::ptr::from_ref(bucket).wrapping_add(1));
+            return None;
+        };
+        Some((bucket, slot, bucket.position(slot)?))
     }
 
     /// The slot that points at `position`.
@@ -230,20 +234,22 @@ impl Index {
             if let Some(slot) = bucket.vacant().next() {
                 return bucket.fill(slot, hash.tag(), position, heat);
             }
-            bucket.add_overflow(1);
+            bucket.add_overflow(hash.tag(), 1);
         }
         unreachable!("the index has a spare slot for every entry");
     }
 
     #[inline]
     pub(super) fn remove(&self, hash: KeyHash, slot: Slot) {
-        self.remove_from(self.home(hash), slot);
+        self.remove_from(self.home(hash), hash, slot);
     }
 
     #[inline]
-    fn remove_from(&self, home: usize, slot: Slot) {
+    fn remove_from(&self, home: usize, hash: KeyHash, slot: Slot) {
         self.bucket(slot).vacate(slot.within_bucket());
-        self.memory[home..slot.bucket as usize].iter().for_each(|bucket| bucket.add_overflow(-1));
+        self.memory[home..slot.bucket as usize]
+            .iter()
+            .for_each(|bucket| bucket.add_overflow(hash.tag(), -1));
     }
 
     /// Visits every slot of the keys from `from` to the returned place, which is about `buckets`
@@ -306,9 +312,10 @@ impl Index {
         self.frontier.store(until.0, Release);
         warn_readers();
         let first_left = old.home(until);
-        for &(_, slot, _) in slots.iter().filter(|(_, slot, _)| slot.bucket as usize >= first_left)
+        for &(hash, slot, _) in
+            slots.iter().filter(|(_, slot, _)| slot.bucket as usize >= first_left)
         {
-            self.remove_from(first_left, slot);
+            self.remove_from(first_left, hash, slot);
         }
         let page = |bucket: usize| bucket / PAGE_BUCKETS * PAGE_BUCKETS;
         if page(old.home(from)) < page(first_left) {

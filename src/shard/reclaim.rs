@@ -7,6 +7,7 @@ use super::entry::{BLOCK_WORDS, Position};
 use super::hooks::{RemovalCause, Rotation, contain};
 use super::key::KeyHash;
 use super::state::{Found, Shard};
+use crate::base::burst::BURST;
 use crate::base::time::Timestamp;
 use crate::base::words::WORD_BYTES;
 
@@ -24,8 +25,6 @@ const SWEEPS_PER_RECYCLE: usize = 4;
 /// Blocks that one write may recycle without winning room before hits stop protecting entries.
 /// Without it, a cache whose every entry is hot would copy all of itself in one pause.
 const FRUITLESS_RECYCLES_MAX: usize = 32;
-/// Entries whose index buckets are fetched together.
-const BATCH: usize = 32;
 
 /// What a walk does with the entries that have not expired or been cleared.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -130,7 +129,7 @@ impl Shard {
             let forced = spared_words > FRUITLESS_RECYCLES_MAX * BLOCK_WORDS;
             let treatment = if forced { Treatment::Evict } else { Treatment::Judge };
             let hand = self.ring.blocks.get(block).hand;
-            spared_words += usize::from(self.walk(block, hand, treatment, 1).0 - hand);
+            spared_words += usize::from(self.walk::<1>(block, hand, treatment).0 - hand);
         }
     }
 
@@ -170,7 +169,7 @@ impl Shard {
         }
         let mut offset = self.ring.blocks.get(block).hand;
         while self.ring.blocks.is_taken(block) {
-            offset = self.walk(block, offset, treatment, BATCH).0;
+            offset = self.walk::<BURST>(block, offset, treatment).0;
         }
     }
 
@@ -183,7 +182,7 @@ impl Shard {
         let block = self.ring.blocks.first_due();
         let (mut offset, mut due) = (self.ring.blocks.get(block).hand, Timestamp::NEVER);
         while offset < self.ring.blocks.get(block).used {
-            let (after, earliest) = self.walk(block, offset, Treatment::Leave, BATCH);
+            let (after, earliest) = self.walk::<BURST>(block, offset, Treatment::Leave);
             (offset, due) = (after, due.min(earliest));
         }
         if self.ring.blocks.is_taken(block) {
@@ -192,18 +191,17 @@ impl Shard {
         true
     }
 
-    /// Treats up to `limit` live parts of `block` from `offset`, and returns the offset after
+    /// Treats up to `LIMIT` live parts of `block` from `offset`, and returns the offset after
     /// them and the earliest deadline among the entries left in place.
-    fn walk(
+    fn walk<const LIMIT: usize>(
         &mut self,
         block: usize,
         mut offset: u16,
         treatment: Treatment,
-        limit: usize,
     ) -> (u16, Timestamp) {
         let (now, mut due) = (self.now(), Timestamp::NEVER);
         let (start, end) = (offset, self.ring.blocks.get(block).used);
-        let mut batch = [(Position::at_word(0), KeyHash::default()); BATCH];
+        let mut batch = [(Position::at_word(0), KeyHash::default()); LIMIT];
         let mut len = 0;
         for part in self.ring.parts(block, offset..end) {
             offset += part.header.words() as u16;
@@ -217,10 +215,9 @@ impl Shard {
                 continue;
             }
             let hash = if part.header.is_piece() { KeyHash::default() } else { self.hash_of(part) };
-            self.prefetch_for_write(hash);
             batch[len] = (part.position, hash);
             len += 1;
-            if len == limit {
+            if len == LIMIT {
                 break;
             }
         }
@@ -228,6 +225,7 @@ impl Shard {
         if treatment != Treatment::Leave {
             self.ring.blocks.get_mut(block).hand = offset;
         }
+        self.prefetch_slots(batch[..len].iter().map(|&(_, hash)| hash));
         for &(position, hash) in &batch[..len] {
             self.treat(position, hash, queue, treatment, now);
         }

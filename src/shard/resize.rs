@@ -10,6 +10,7 @@ use super::key::KeyHash;
 use super::policy::Eviction;
 use super::reclaim::{RESERVE_BLOCKS, Treatment};
 use super::state::Shard;
+use crate::base::burst::prefetch_all;
 use crate::base::words::{WORD_BYTES, words_for};
 
 /// The smallest budget that a shard works in.
@@ -246,10 +247,10 @@ impl Shard {
             self.view.index.frontier(),
             BUCKETS_PER_STEP,
             |slot, position| {
-                self.view.prefetch_key_at(position);
                 moving.push((KeyHash::default(), slot, position));
             },
         );
+        prefetch_all(moving.iter().map(|&(_, _, position)| self.view.address_at(position)), []);
         moving.retain_mut(|(hash, _, position)| {
             *hash = self.hash_of(self.ring.entry(*position));
             HashCursor::of(*hash) < until

@@ -11,18 +11,17 @@ use super::hooks::{Hooks, RemovalCause, contain};
 use super::index::{HashCursor, Index, Slot};
 use super::key::{Database, Key, KeyHash, KeyHasher};
 use super::policy::{Eviction, Policy};
+use super::prefetching::KEY_LINES;
 use super::resize::{Budget, Sizing};
 use super::ring::Ring;
 use super::upkeep::Compaction;
 use super::view::View;
 use crate::base::clock::Clock;
 use crate::base::memory::Region;
+use crate::base::scratch;
 use crate::base::sync::{Arc, AtomicU64};
 use crate::base::time::Timestamp;
 use crate::base::words::WORD_BYTES;
-
-/// A scratch buffer that grew past this is dropped after use.
-const SCRATCH_BYTES_KEPT: usize = 128 << 10;
 
 #[derive(Clone)]
 pub(crate) struct ShardConfig {
@@ -137,13 +136,6 @@ impl Shard {
     #[inline]
     pub(crate) fn now(&self) -> Timestamp {
         self.config.clock.now()
-    }
-
-    /// Starts loading what a write of `hash` looks at first.
-    #[inline]
-    pub(crate) fn prefetch_for_write(&self, hash: KeyHash) {
-        self.view.prefetch_bucket(hash);
-        self.policy.ghosts.prefetch(hash);
     }
 
     #[inline]
@@ -267,7 +259,7 @@ impl Shard {
         self.entry(found).append_value(&mut value);
         self.write(key, &value, deadline, None);
         self.scratch = value;
-        self.trim_scratch();
+        scratch::trim(&mut self.scratch);
     }
 
     #[inline]
@@ -296,16 +288,10 @@ impl Shard {
         {
             let value = entry.value(&mut self.scratch);
             contain("removal listener", || listener(entry.key(), value, cause));
-            self.trim_scratch();
+            scratch::trim(&mut self.scratch);
         }
         self.ring.kill(position);
         meta
-    }
-
-    fn trim_scratch(&mut self) {
-        if self.scratch.capacity() > SCRATCH_BYTES_KEPT {
-            self.scratch = Vec::new();
-        }
     }
 
     /// Whether `entry` was written since its database was last cleared.
@@ -331,7 +317,8 @@ impl Shard {
             return from;
         }
         let (index, now) = (&self.view.index, self.now());
-        let until = index.visit(from, buckets, |_, position| self.view.prefetch_at(position));
+        let until = index
+            .visit(from, buckets, |_, position| self.view.address_at(position).prefetch(KEY_LINES));
         index.visit(from, buckets, |_, position| {
             let entry = self.ring.entry(position);
             if self.is_current(entry)

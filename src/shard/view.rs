@@ -12,7 +12,9 @@ use super::entry::{
 };
 use super::index::{Index, Slot};
 use super::key::{Database, Key, KeyHash};
-use crate::base::memory::{Region, prefetch};
+use super::prefetching::ENTRY_LINES;
+use crate::base::burst::Address;
+use crate::base::memory::Region;
 use crate::base::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::base::sync::{AtomicU8, AtomicU64, fence};
 use crate::base::time::Timestamp;
@@ -47,6 +49,14 @@ pub(crate) struct View {
     epoch: CachePadded<AtomicU64>,
 }
 
+/// Which buckets a sighting looks in.
+#[derive(Clone, Copy)]
+pub(crate) enum Reach {
+    /// Only the first, which has been prefetched, so it never waits for memory.
+    Home,
+    Spills,
+}
+
 /// Where a key's entry probably is, and the epoch in which that was seen.
 #[derive(Clone, Copy)]
 pub(crate) struct Sighting<'a> {
@@ -77,48 +87,6 @@ impl View {
         }
     }
 
-    /// Starts loading the bucket of `hash`.
-    #[inline(always)]
-    pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
-        self.index.prefetch(hash);
-    }
-
-    /// Like [`View::prefetch_bucket`], for a lone read, which waits on latency and not on bandwidth.
-    #[inline(always)]
-    pub(crate) fn prefetch_buckets(&self, hash: KeyHash) {
-        self.index.prefetch_with_spill(hash);
-    }
-
-    /// Starts loading the likely entry of `hash`. Best called once its bucket has arrived.
-    #[inline(always)]
-    pub(crate) fn prefetch_entry(&self, hash: KeyHash) {
-        if let Some((_, _, position)) = self.index.first(hash) {
-            self.prefetch_at(position);
-        }
-    }
-
-    /// Like [`View::prefetch_entry`], for a write, which needs only the header and the key.
-    #[inline(always)]
-    pub(crate) fn prefetch_key(&self, hash: KeyHash) {
-        if let Some((_, _, position)) = self.index.first(hash) {
-            self.prefetch_key_at(position);
-            prefetch(self.ring.as_ptr().wrapping_add(position.word() + 3));
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn prefetch_key_at(&self, position: Position) {
-        prefetch(self.ring.as_ptr().wrapping_add(position.word()));
-    }
-
-    #[inline(always)]
-    pub(super) fn prefetch_at(&self, position: Position) {
-        let start = self.ring.as_ptr().wrapping_add(position.word());
-        prefetch(start);
-        prefetch(start.wrapping_add(8));
-        prefetch(start.wrapping_add(15));
-    }
-
     /// [`View::read`] for the usual hit, where the first slot with the key's tag is the key and
     /// its value is inline. `None` says nothing about the key.
     ///
@@ -131,17 +99,26 @@ impl View {
         out: &mut Vec<u8>,
         frame: impl FnOnce(Meta, &mut Vec<u8>),
     ) -> Option<Meta> {
-        self.read_sighted(self.sight(key.hash)?, key, now, out, frame)
+        let sighting = self.sight(key.hash, Reach::Spills)?;
+        self.address_of(sighting).prefetch(ENTRY_LINES);
+        self.read_sighted(sighting, key, now, out, frame)
     }
 
-    /// The first half of [`View::read_quickly`]: finds the likely entry, and starts loading it.
+    /// The first half of [`View::read_quickly`]: finds the likely entry.
     #[inline(always)]
-    pub(crate) fn sight(&self, hash: KeyHash) -> Option<Sighting<'_>> {
+    pub(crate) fn sight(&self, hash: KeyHash, reach: Reach) -> Option<Sighting<'_>> {
         // Acquire: as in `look_up`.
         let start = self.epoch.load(Acquire);
-        let (bucket, slot, position) = self.index.first(hash)?;
-        self.prefetch_at(position);
+        let (bucket, slot, position) = match reach {
+            Reach::Home => self.index.first_at_home(hash)?,
+            Reach::Spills => self.index.first(hash)?,
+        };
         Some(Sighting { start, bucket, slot: slot as u8, position })
+    }
+
+    #[inline(always)]
+    pub(crate) fn address_of(&self, sighting: Sighting<'_>) -> Address {
+        self.address_at(sighting.position)
     }
 
     /// The second half. The value is the one that the key had when it was sighted in this view.
@@ -154,12 +131,33 @@ impl View {
         out: &mut Vec<u8>,
         frame: impl FnOnce(Meta, &mut Vec<u8>),
     ) -> Option<Meta> {
+        // The hit is counted while the entry is on its way, and taken back if it is none.
+        let heat = self.warm_in(bucket, slot.into());
+        let meta = self.copy_entry(position, start, key, now, out, frame);
+        if meta.is_none() {
+            bucket.set_heat(slot.into(), heat);
+        }
+        meta
+    }
+
+    #[inline(always)]
+    fn copy_entry(
+        &self,
+        position: Position,
+        start: u64,
+        key: Key<'_>,
+        now: impl FnOnce() -> Timestamp,
+        out: &mut Vec<u8>,
+        frame: impl FnOnce(Meta, &mut Vec<u8>),
+    ) -> Option<Meta> {
         let Some([header, rest @ ..]) = self.ring.get(position.word()..) else { return None };
-        let header = Header(header.load(Relaxed));
+        if key.bytes.len() > KEY_BYTES_MAX {
+            return None;
+        }
         let identity = Header::identity(key.bytes.len(), key.database, self.era(key.database));
+        let header = Header(header.load(Relaxed));
         // Branches, not arithmetic, so that the addresses below do not wait for the header.
         let (deadline, rest) = match rest {
-            _ if key.bytes.len() > KEY_BYTES_MAX => return None,
             _ if header.is_plain(identity, false) => (Timestamp::NEVER, rest),
             [deadline, rest @ ..] if header.is_plain(identity, true) => {
                 let deadline = Timestamp::from_millis(deadline.load(Relaxed));
@@ -172,7 +170,6 @@ impl View {
         };
         let meta = Meta { value_len: header.value_len(), deadline };
         let value = words::strip_prefix(rest, key.bytes)?;
-        self.warm_in(bucket, slot.into());
         let kept = out.len();
         frame(meta, out);
         // The length is not validated yet, so it must not size a large allocation.
@@ -236,7 +233,7 @@ impl View {
         let identity = Header::identity(key.bytes.len(), key.database, self.era(key.database));
         // Loads from the ring are relaxed, and count for nothing until they are validated.
         let found = self.index.find(key.hash, |slot, position| {
-            self.prefetch_at(position);
+            self.address_at(position).prefetch(ENTRY_LINES);
             let words = self.ring.get(position.word()..)?;
             let header = Header(words.first()?.load(Relaxed));
             if header.has_identity(identity)
@@ -321,14 +318,16 @@ impl View {
         self.warm_in(self.index.bucket(slot), slot.within_bucket());
     }
 
+    /// Returns the heat as it was.
     #[inline(always)]
-    fn warm_in(&self, bucket: &Bucket, slot: usize) {
+    fn warm_in(&self, bucket: &Bucket, slot: usize) -> Heat {
         // Relaxed: stale bounds only mislead the policy about one hit.
         let (heat, ceiling) = (bucket.heat(slot), self.heat_ceiling.load(Relaxed));
         if heat != ceiling {
             let floor = self.heat_floor.load(Relaxed);
             bucket.set_heat(slot, heat.wrapping_add(1).max(floor).min(ceiling));
         }
+        heat
     }
 
     pub(super) fn set_warming(&self, warming: Warming) {

@@ -5,7 +5,7 @@
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Mutex, Once, PoisonError};
+use std::sync::{Mutex, Once, OnceLock, PoisonError};
 use std::thread;
 
 use crossbeam::channel::{Receiver, Sender, TryRecvError, bounded};
@@ -19,6 +19,15 @@ use crate::error::{Error, Result};
 type Job = Box<dyn FnOnce(&dyn Fn()) + Send>;
 
 static IDLE: Mutex<Vec<Sender<Job>>> = Mutex::new(Vec::new());
+
+fn uring_thread() -> io::Result<Sender<Job>> {
+    static PROCESS: OnceLock<u32> = OnceLock::new();
+    if *PROCESS.get_or_init(std::process::id) != std::process::id() {
+        return Err(io::Error::other("its threads were left behind by a fork"));
+    }
+    let idle = IDLE.lock().unwrap_or_else(PoisonError::into_inner).pop();
+    idle.map_or_else(start_uring_thread, Ok)
+}
 
 fn start_uring_thread() -> io::Result<Sender<Job>> {
     probe_uring()?;
@@ -76,8 +85,7 @@ impl Crew {
         }
         let mut crew = Self { io: IoMode::Uring, reserved: Vec::new() };
         while crew.reserved.len() < threads {
-            let idle = IDLE.lock().unwrap_or_else(PoisonError::into_inner).pop();
-            match idle.map_or_else(start_uring_thread, Ok) {
+            match uring_thread() {
                 Ok(thread) => crew.reserved.push(thread),
                 Err(error) if wanted == IoMode::Auto => {
                     SAID.call_once(|| {

@@ -1,7 +1,7 @@
 //! File writes through io_uring, by a glommio executor that belongs to the calling thread.
 //!
 //! Glommio 0.9 can park although a task is ready to run. So while any operation is under way, one
-//! watchdog thread wakes its executor from outside every few milliseconds.
+//! watchdog thread wakes its executor from outside, at first every few milliseconds.
 
 use std::cell::OnceCell;
 use std::io;
@@ -33,21 +33,36 @@ struct Watched {
     waker: Waker,
 }
 
-/// Every executor of the process, and its turns when the watchdog last looked.
-static WATCHED: Mutex<Vec<(Arc<Watched>, u64)>> = Mutex::new(Vec::new());
+/// What the watchdog knows of one executor.
+#[derive(Default)]
+struct Notes {
+    turns: u64,
+    /// The rounds for which it has been at the same operation, and at which it is woken next.
+    stuck: u64,
+    wake_at: u64,
+}
+
+/// Every executor of the process.
+static WATCHED: Mutex<Vec<(Arc<Watched>, Notes)>> = Mutex::new(Vec::new());
 static WATCHDOG: OnceLock<Thread> = OnceLock::new();
 static WATCHDOG_ASLEEP: AtomicBool = AtomicBool::new(false);
 
 /// Wakes the executors that are still at the same operation. Returns whether any has been active.
 fn make_round() -> bool {
     let mut active = false;
-    for (watched, seen) in WATCHED.lock().unwrap_or_else(PoisonError::into_inner).iter_mut() {
+    for (watched, notes) in WATCHED.lock().unwrap_or_else(PoisonError::into_inner).iter_mut() {
         let turns = watched.turns.load(SeqCst);
-        if turns % 2 == 1 && turns == *seen {
+        active |= turns % 2 == 1 || turns != notes.turns;
+        if turns % 2 == 0 || turns != notes.turns {
+            *notes = Notes { turns, ..Notes::default() };
+            continue;
+        }
+        notes.stuck += 1;
+        if notes.stuck > notes.wake_at {
+            // Ever more rarely: glommio counts the wake-ups that it has not seen in 16 bits.
+            notes.wake_at = notes.stuck + notes.stuck / 16;
             watched.waker.wake_by_ref();
         }
-        active |= turns % 2 == 1 || turns != *seen;
-        *seen = turns;
     }
     active
 }
@@ -104,7 +119,7 @@ pub(super) fn install() -> io::Result<()> {
         WATCHDOG.get_or_init(|| watchdog.thread().clone());
     }
     let watched = Arc::new(Watched { turns: AtomicU64::new(0), waker });
-    all.push((watched.clone(), 0));
+    all.push((watched.clone(), Notes::default()));
     CURRENT.with(|current| drop(current.set(Rc::new(Executor { glommio, watched }))));
     Ok(())
 }

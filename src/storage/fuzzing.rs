@@ -3,13 +3,17 @@
 
 use super::cdb1::{Cdb1Reader, cdb1_header, cdb1_trailer};
 use super::checksum::{Salt, crc64};
-use super::header::{SegmentHeader, SnapshotHeader};
+use super::header::{Format, SegmentHeader, SnapshotHeader};
 use super::names::{Generation, SegmentName};
 use super::record::{Head, guards};
+use super::tier::Hint;
 use crate::base::time::Timestamp;
 
 const SALT: Salt = Salt(1);
 const GENERATION: Generation = Generation { run: 1, cut: 1 };
+const SEGMENT: SegmentName = SegmentName { generation: GENERATION, sequence: Some(0), salt: SALT };
+/// A segment is padded to the length that its hint claims, up to this.
+const PADDED_BYTES_MAX: u64 = 64 << 10;
 /// As the first byte of a record, these leave its checksum wrong, or its guards too.
 const BAD_VALUE: u8 = 0xfe;
 const BAD_RECORD: u8 = 0xff;
@@ -52,10 +56,27 @@ pub fn segment(input: &[u8]) -> (String, Vec<u8>) {
     let build = |durable, records: &[u8]| {
         [SegmentHeader { durable }.encode(), sealed(records, SegmentHeader::BYTES)].concat()
     };
-    (
-        SegmentName { generation: GENERATION, sequence: Some(0), salt: SALT }.file(),
-        file(input, build),
-    )
+    (SEGMENT.file(), file(input, build))
+}
+
+/// A segment, and a hint that is sealed but lies about it: the input's first bytes say which three
+/// bytes of the true one to change.
+pub fn hinted_segment(input: &[u8]) -> [(String, Vec<u8>); 2] {
+    let (lies, records) = input.split_at(input.len().min(6));
+    let (mut body, mut rest) = (Vec::new(), records);
+    while let Some(head) = Head::of_record(rest).filter(|head| head.record_len() <= rest.len()) {
+        body.extend_from_slice(head.described(rest));
+        rest = &rest[head.record_len()..];
+    }
+    for &[place, flip] in lies.as_chunks().0 {
+        body.get_mut(usize::from(place)).into_iter().for_each(|byte| *byte ^= flip);
+    }
+    let durable = Hint::segment_bytes_of(&body);
+    let mut segment =
+        [SegmentHeader { durable }.encode(), sealed(records, SegmentHeader::BYTES)].concat();
+    segment.resize(durable.min(PADDED_BYTES_MAX) as usize, 0);
+    let hint = [Format::HINT.encode(&[SALT.0, durable, crc64(&body)]), body].concat();
+    [(SEGMENT.file(), segment), (SEGMENT.hint_file(), hint)]
 }
 
 /// The name and contents of a snapshot.
@@ -96,19 +117,65 @@ pub fn cdb1(input: &[u8]) {
     }
 }
 
-#[test]
-fn the_fuzzers_records_get_past_the_checksums() {
-    use super::record::{Kind, Stream};
-    let mut input = vec![0; 11];
-    cdb1(&input);
-    let database = crate::shard::Database::FIRST;
-    Head::new(Kind::Put, Stream::new(0), database, (1, 1), Timestamp::NEVER)
-        .append(b"k", &mut input);
-    input.push(b'v');
-    for (name, file) in [segment(&input), snapshot(&input)] {
-        let folder = tempfile::tempdir().unwrap();
-        std::fs::write(folder.path().join(name), file).unwrap();
-        let report = crate::verify(folder.path()).unwrap();
-        assert!(report.is_intact() && report.records == 1, "{report:?}");
+#[cfg(test)]
+mod tests {
+    use super::super::record::{Kind, Stream};
+    use super::super::scanner::{Layout, Scanner};
+    use super::*;
+    use crate::shard::Database;
+
+    /// An input that asks for nothing to be spoiled, with two records after `prefix` bytes.
+    fn input(prefix: usize) -> Vec<u8> {
+        let mut input = vec![0; prefix];
+        for (kind, deadline) in [(Kind::Put, Timestamp::EPOCH), (Kind::Delete, Timestamp::NEVER)] {
+            Head::new(kind, Stream::new(0), Database::FIRST, (3, 0), deadline)
+                .append(b"key", &mut input);
+        }
+        input
+    }
+
+    fn intact_records(file: &Vec<u8>, layout: Layout) -> usize {
+        let (mut scanner, mut intact) = (Scanner::new(file, layout), 0);
+        while let Some(window) = scanner.next_window().unwrap() {
+            intact += window.records().filter(|record| record.value().is_some()).count();
+        }
+        assert!(scanner.finish().flaws.iter().all(|(place, _)| place.start <= place.end));
+        intact
+    }
+
+    /// How many records each parser finds in the file that its input makes.
+    fn parse(mut vary: impl FnMut(Vec<u8>) -> Vec<u8>) -> [usize; 3] {
+        let ((_, log), (_, saved)) = (segment(&vary(input(11))), snapshot(&vary(input(11))));
+        let [_, (_, hint)] = hinted_segment(&vary(input(6)));
+        cdb1(&vary(include_bytes!("../../tests/fixtures/cdb-0001/distrox.cdb").to_vec()));
+        [
+            Layout::of_segment(&log, log.len() as u64, SALT)
+                .map_or(0, |layout| intact_records(&log, layout)),
+            Layout::of_snapshot(&saved, saved.len() as u64)
+                .map_or(0, |layout| intact_records(&saved, layout)),
+            Hint::parse(hint)
+                .map_or(0, |(_, hint)| hint.windows().map(|window| window.items.len()).sum()),
+        ]
+    }
+
+    #[test]
+    fn the_fuzzers_records_get_past_the_checksums() {
+        assert_eq!(parse(|input| input), [2; 3]);
+    }
+
+    #[test]
+    fn no_mangling_makes_a_parser_panic_or_invent_records() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let found = parse(|mut input| {
+                for _ in 0..2 {
+                    let at = random.usize(..input.len());
+                    input[at] = random.u8(..);
+                }
+                input.truncate(random.usize(1..2 * input.len()));
+                input
+            });
+            assert!(found.iter().all(|&records| records <= 2));
+        }
     }
 }

@@ -10,6 +10,7 @@ use super::names::SegmentName;
 use super::record::Kind;
 use super::scanner::{Flaw, Record, Window};
 use super::tier::Spot;
+use crate::base::burst::BURST;
 use crate::base::clock::Clock;
 use crate::error::{Error, Result};
 use crate::shard::{Key, KeyHash, KeyHasher};
@@ -18,11 +19,10 @@ use crate::shard::{Key, KeyHash, KeyHasher};
 const PARALLEL_BYTES_MIN: u64 = 1 << 20;
 /// Windows that may wait for one shard.
 const PARCELS_AHEAD: usize = 16;
-const RECORDS_AHEAD: usize = 12;
 
 /// One shard, as recovery fills it.
 pub(crate) trait Target: Send {
-    fn prefetch(&self, hash: KeyHash);
+    fn prefetch(&self, hashes: impl Iterator<Item = KeyHash> + Clone);
     /// Whether an entry of these lengths is within the size limits.
     fn takes(&self, key_len: usize, value_len: usize) -> bool;
     /// The deadline is on the cache's clock. With a disk tier, the value may not have been read.
@@ -88,8 +88,8 @@ impl Findings {
     fn load(&mut self, target: &mut impl Target, parcel: &Parcel, clock: &Clock) {
         let (now, skew) = (clock.now(), clock.skew());
         for (number, (key, record)) in parcel.records().enumerate() {
-            if let Some(&(_, ahead)) = parcel.picks.get(number + RECORDS_AHEAD) {
-                target.prefetch(ahead);
+            if number.is_multiple_of(BURST) {
+                target.prefetch(parcel.picks[number..].iter().take(BURST).map(|&(_, hash)| hash));
             }
             let deadline = skew.off_wall(record.head.deadline);
             let (place, len) =

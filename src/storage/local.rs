@@ -6,15 +6,13 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use super::executor;
 use super::files::{Access, Directory, File, Listed, Source};
+use super::lock::lock_patiently;
+use super::names::temporary;
 use crate::error::{Error, Result};
 
-/// A process that was just killed may hold its lock for a moment.
-const LOCK_PATIENCE: Duration = Duration::from_millis(500);
-const LOCK_RETRY: Duration = Duration::from_millis(5);
 const DAMAGED: &str = "damaged";
 
 #[derive(Debug)]
@@ -59,19 +57,11 @@ impl LocalDirectory {
         let failed = |verb| Error::io(format!("{verb} the data directory {path:?}"));
         let handle = OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(path);
         let handle = handle.map_err(failed("open"))?;
-        let began = Instant::now();
-        loop {
-            match lock(&handle) {
-                Ok(()) => break,
-                Err(TryLockError::Error(error)) => return Err(failed("lock")(error)),
-                Err(TryLockError::WouldBlock) if began.elapsed() < LOCK_PATIENCE => {
-                    std::thread::sleep(LOCK_RETRY);
-                }
-                Err(TryLockError::WouldBlock) => {
-                    return Err(Error::Locked { directory: path.into() });
-                }
-            }
-        }
+        lock_patiently(path, || match lock(&handle) {
+            Ok(()) => Ok(Some(())),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(failed("lock")(error)),
+        })?;
         // Absolute, since the process may change its working directory.
         Ok(Self { path: std::path::absolute(path).map_err(failed("open"))?, handle })
     }
@@ -123,8 +113,11 @@ impl Directory for LocalDirectory {
         create_directory(&shelf)?;
         // A link takes no room, and recovery never writes to a file that it found damaged.
         if !kept.exists() && fs::hard_link(&original, &kept).is_err() {
-            fs::copy(&original, &kept)?;
-            fs::File::open(&kept)?.sync_all()?;
+            // Half a copy must not pass for a kept file at the next attempt.
+            let draft = shelf.join(temporary(name));
+            fs::copy(&original, &draft)?;
+            fs::File::open(&draft)?.sync_all()?;
+            fs::rename(&draft, &kept)?;
         }
         sync_directory(&shelf).map(|()| kept)
     }

@@ -22,6 +22,7 @@ mod inspection;
 mod inventory;
 mod loader;
 mod local;
+mod lock;
 pub(crate) mod mapped;
 mod names;
 mod options;
@@ -32,8 +33,6 @@ mod report;
 mod scanner;
 #[cfg(test)]
 pub(crate) mod simulated;
-#[cfg(any(test, fuzzing))]
-pub mod slices;
 mod snapshot;
 mod tier;
 mod writer;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::files::Directory;
 use super::local::LocalDirectory;
 use super::tier::Room;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, one_of};
 
 /// Which files a cache keeps in its data directory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -73,11 +73,7 @@ macro_rules! named {
             type Err = Error;
 
             fn from_str(text: &str) -> Result<Self, Error> {
-                let known = Self::ALL.iter().find(|mode| mode.name().eq_ignore_ascii_case(text));
-                known.copied().ok_or_else(|| {
-                    let names = [$($name),+].join(", ");
-                    Error::Config(format!("{text:?} is not {}; use one of {names}", $what))
-                })
+                one_of(Self::ALL, text, $what)
             }
         }
     };

@@ -1,16 +1,25 @@
 //! Whether this process may use io_uring.
 
-use std::io;
+use std::panic::resume_unwind;
+use std::{io, thread};
 
 use io_uring::{IoUring, Probe, opcode};
 
 /// Sets up a ring and checks that it knows the operations on files. A seccomp filter, a sysctl or
 /// an old kernel makes it fail.
 pub(crate) fn probe_uring() -> io::Result<()> {
-    // When a ring is torn down, the kernel interrupts each thread that used it. The caller's next
-    // blocking call could fail with `EINTR`, so it is not the caller's thread that does this.
-    let thread = std::thread::Builder::new().name("rondel-probe".into()).spawn(probe)?;
-    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    on_passing_thread(probe)
+}
+
+/// Runs `set_up` on a thread of its own. When a ring is torn down, the kernel interrupts each thread
+/// that used it, and the next blocking call of the user's thread could fail with `EINTR`.
+pub(super) fn on_passing_thread<T: Send>(
+    set_up: impl FnOnce() -> io::Result<T> + Send,
+) -> io::Result<T> {
+    thread::scope(|scope| {
+        let thread = thread::Builder::new().name("rondel-setup".into());
+        thread.spawn_scoped(scope, set_up)?.join().unwrap_or_else(|panic| resume_unwind(panic))
+    })
 }
 
 fn probe() -> io::Result<()> {
@@ -18,7 +27,8 @@ fn probe() -> io::Result<()> {
     let mut probe = Probe::new();
     ring.submitter().register_probe(&mut probe)?;
     ring.submit()?;
-    let needed = [opcode::Read::CODE, opcode::Write::CODE, opcode::Fsync::CODE];
+    // `Tee` stands for Linux 5.8, which glommio needs.
+    let needed = [opcode::Read::CODE, opcode::Write::CODE, opcode::Fsync::CODE, opcode::Tee::CODE];
     if needed.into_iter().all(|code| probe.is_supported(code)) {
         Ok(())
     } else {

@@ -29,6 +29,10 @@ const SYNC_AFTER: Duration = Duration::from_millis(800);
 const MARK_AFTER: Duration = Duration::from_millis(50);
 /// The disk is started on each stretch of this size, so that the sync finds little left to do.
 const WRITEBACK_BYTES: u64 = 1 << 20;
+/// Under `always`, a sync of fewer bytes than this keeps so many zeros ahead of the records. Later
+/// syncs then change neither the file's size nor its blocks, and take half as long.
+const SMALL_SYNC_BYTES: u64 = 32 << 10;
+const ZEROS_BYTES: u64 = 256 << 10;
 const RETRY_FIRST: Duration = Duration::from_millis(1);
 const RETRY_LAST: Duration = Duration::from_millis(500);
 
@@ -64,6 +68,8 @@ pub(super) enum Load {
 struct Open {
     name: SegmentName,
     file: Arc<dyn File>,
+    /// Where the zeros end, if that is past the records.
+    padded: u64,
     written: u64,
     writing_back: u64,
     durable: u64,
@@ -73,6 +79,23 @@ impl Open {
     /// A header that lags behind is still true, so a failure here changes nothing.
     fn mark(&self) {
         let _ = self.file.write_at(SegmentHeader { durable: self.durable }.encode(), 0);
+    }
+
+    /// Recovery cuts zeros off like any unfinished tail, so neither this nor its undoing can fail.
+    fn pad(&mut self, segment_bytes: u64) {
+        let end = (self.written + ZEROS_BYTES).min(segment_bytes);
+        let is_small = (1..SMALL_SYNC_BYTES).contains(&(self.written - self.durable));
+        if is_small && self.padded <= self.written && self.written < end {
+            let _ = self.file.write_at(vec![0; (end - self.written) as usize], self.written);
+            self.padded = end;
+        }
+    }
+
+    fn finish(&self) {
+        if self.padded > self.written {
+            let _ = self.file.truncate(self.written);
+        }
+        self.mark();
     }
 }
 
@@ -137,9 +160,19 @@ impl Writer {
             self.done += 1;
             match load {
                 Load::Records(chunk) => self.write(&chunk)?,
-                Load::Sync | Load::Undone => self.sync()?,
+                Load::Sync => {
+                    let options = &self.depot.options;
+                    // A disk tier's budget has no room for zeros.
+                    let pads = options.fsync == Fsync::Always && options.room.is_none();
+                    self.open
+                        .iter_mut()
+                        .filter(|_| pads)
+                        .for_each(|open| open.pad(options.segment_bytes));
+                    self.sync()?;
+                }
+                Load::Undone => self.sync()?,
                 Load::EndOfSegment(..) => self.sync_and(|writer| {
-                    writer.open.take().inspect(Open::mark);
+                    writer.open.take().inspect(Open::finish);
                     writer.mark_due = None;
                 })?,
             }
@@ -163,6 +196,7 @@ impl Writer {
                 vacant.insert(Open {
                     name,
                     file,
+                    padded: start,
                     written: start,
                     writing_back: start,
                     durable: start,

@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::CommandExt;
 
 use redis::Commands;
 
@@ -10,10 +11,32 @@ use crate::config::DISTROX;
 use crate::run::assert_mentions;
 use crate::support::{Launch, PATIENCE, Server, Signal, rondel, wait_for};
 
+fn with_hangups(action: libc::sighandler_t) -> Server {
+    let launch = Launch::new(&[]).adjust(move |command| {
+        // SAFETY: between fork and exec it makes one system call and nothing else.
+        unsafe {
+            command.pre_exec(move || {
+                libc::signal(libc::SIGHUP, action);
+                Ok(())
+            });
+        }
+    });
+    launch.start()
+}
+
 #[test]
-fn both_signals_stop_it_with_status_zero() {
-    for signal in [Signal::INT, Signal::TERM] {
-        let mut server = Server::start(&[]);
+fn under_nohup_a_hangup_is_ignored() {
+    let mut server = with_hangups(libc::SIG_IGN);
+    server.signal(Signal::HUP);
+    assert_eq!(redis::cmd("PING").query(&mut server.redis()), Ok("PONG".to_owned()));
+    server.stop();
+    assert!(server.log().contains("SIGTERM") && !server.log().contains("SIGHUP"));
+}
+
+#[test]
+fn each_signal_stops_it_with_status_zero() {
+    for signal in [Signal::INT, Signal::TERM, Signal::HUP] {
+        let mut server = with_hangups(libc::SIG_DFL);
         let _idle = server.redis();
         server.signal(signal);
         assert_eq!(server.wait_for_exit().code(), Some(0));

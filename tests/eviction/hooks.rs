@@ -35,7 +35,7 @@ fn the_listener_hears_each_removal_once_with_its_value_and_cause() {
         let thread = std::thread::current().name().map(str::to_owned);
         sender.send((key.to_vec(), value.to_vec(), cause, thread)).unwrap();
     };
-    let builder = one_shard(4 << 20, Eviction::Fifo).max_entries(2).clock(clock.clone());
+    let builder = one_shard(4 << 20, Eviction::Fifo).max_entries(2).manual_clock(clock.clone());
     let cache = builder.on_removal(listener).build().unwrap();
     let large = value(7, 200_000);
     cache.set("a", &large).unwrap();

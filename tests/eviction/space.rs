@@ -39,7 +39,7 @@ fn overwrites_in_a_roomy_cache_stay_below_the_compaction_threshold() {
 fn removed_and_expired_entries_give_their_room_before_a_live_one_is_evicted() {
     for eviction in COMPACTING_POLICIES {
         let clock = ManualClock::new();
-        let builder = one_shard(4 << 20, eviction).clock(clock.clone());
+        let builder = one_shard(4 << 20, eviction).manual_clock(clock.clone());
         let cache =
             builder.cleanup_interval(Duration::MAX).compaction_threshold(1.0).build().unwrap();
         for number in 0..24_000 {

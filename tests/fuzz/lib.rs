@@ -13,7 +13,7 @@ pub fn folder() -> tempfile::TempDir {
 /// Its clock stands still, so that an input always does the same.
 pub fn builder() -> Builder {
     let clock = ManualClock::starting_at(SystemTime::UNIX_EPOCH + Duration::from_secs(1 << 24));
-    Cache::builder().pin_threads(false).clock(clock)
+    Cache::builder().pin_threads(false).manual_clock(clock)
 }
 
 /// Every key that the cache lists, with what a read of it gives.

@@ -65,6 +65,11 @@ fn it_runs_under_any_memlock_limit() {
     for kibibytes in [0, 64, 512, 1024] {
         assert_works(&limited(unprivileged(durable(&[])), Resource::Memlock, kibibytes << 10));
     }
+    // At some of these, the files get their rings and the disk tier's reads do not.
+    for kibibytes in (640..=832).step_by(32) {
+        let launch = unprivileged(durable(&["--shards", "2", "--disk", "256mb"]));
+        write_keys(&limited(launch, Resource::Memlock, kibibytes << 10).start(), 0..3);
+    }
 }
 
 #[test]

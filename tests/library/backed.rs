@@ -71,11 +71,11 @@ fn reads_and_writes_go_through() {
     let backed = cache().backed_by(table(&[("old", "1")], |_| Ok(())));
     assert_eq!([text(&backed, "old"), text(&backed, "old")], [Some("1".into()), Some("1".into())]);
     backed.set("new", "2").unwrap();
-    assert_eq!(backed.store().row("new").unwrap(), b"2");
+    assert_eq!(backed.backing_store().row("new").unwrap(), b"2");
     assert_eq!(text(&backed, "new").unwrap(), "2");
-    assert_eq!(backed.store().loads.load(SeqCst), 1);
+    assert_eq!(backed.backing_store().loads.load(SeqCst), 1);
     backed.remove("old").unwrap();
-    assert_eq!((text(&backed, "old"), backed.store().row("old")), (None, None));
+    assert_eq!((text(&backed, "old"), backed.backing_store().row("old")), (None, None));
 }
 
 #[test]
@@ -83,8 +83,8 @@ fn warming_invalidating_and_clearing_touch_memory_alone() {
     let backed = cache().backed_by(table(&[("a", "1"), ("b", "2"), ("c", "3")], |_| Ok(())));
     assert_eq!(backed.warm_up(&["a", "b", "missing"]).unwrap(), 2);
     assert_eq!(backed.warm_up(&["a", "b", "c"]).unwrap(), 3);
-    assert_eq!(backed.store().loads.load(SeqCst), 4);
-    backed.store().store(b"a", b"changed").unwrap();
+    assert_eq!(backed.backing_store().loads.load(SeqCst), 4);
+    backed.backing_store().store(b"a", b"changed").unwrap();
     assert!(backed.invalidate("a").unwrap() && !backed.invalidate("a").unwrap());
     assert_eq!(text(&backed, "a").unwrap(), "changed");
     backed.clear_memory().unwrap();
@@ -156,7 +156,7 @@ fn a_slow_write_holds_back_only_writes_of_its_own_key() {
         gate.wait();
         scope.spawn(|| backed.set("k", "second").unwrap());
         (0..100).for_each(|n| backed.set(key(n), "v").unwrap());
-        let meanwhile = (text(&backed, "k").unwrap(), backed.store().row("k").unwrap());
+        let meanwhile = (text(&backed, "k").unwrap(), backed.backing_store().row("k").unwrap());
         gate.wait();
         meanwhile
     });
@@ -182,6 +182,33 @@ fn memory_and_store_agree_after_any_race() {
                 });
             }
         });
-        assert_eq!(backed.get("k").unwrap(), backed.store().row("k"), "round {round}");
+        assert_eq!(backed.get("k").unwrap(), backed.backing_store().row("k"), "round {round}");
     }
+}
+
+#[test]
+fn with_a_disk_tier_loads_stay_on_disk_until_they_are_invalidated() {
+    let directory = tempfile::tempdir().unwrap();
+    let open = || {
+        let builder = builder().data_dir(directory.path()).disk_bytes(64 << 20);
+        let cache = builder.admission_filter(|_, _| false).build().unwrap();
+        cache.backed_by(table(&[("a", "1"), ("b", "2")], |_| Ok(())))
+    };
+    let load = |backed: &BackedCache<_>, value: &'static str| {
+        backed.memory().get_or_insert_with("c", || Ok::<_, Error>(value)).unwrap()
+    };
+    let backed = open();
+    assert_eq!(backed.warm_up(&["a", "b", "absent"]).unwrap(), 2);
+    backed.set("b", "3").unwrap();
+    assert_eq!([load(&backed, "first"), load(&backed, "second")], [b"first"; 2]);
+    backed.memory().close().unwrap();
+
+    let backed = open();
+    assert_eq!([text(&backed, "a").unwrap(), text(&backed, "b").unwrap()], ["1", "3"]);
+    assert_eq!(load(&backed, "third"), b"first");
+    assert_eq!(backed.backing_store().loads.load(SeqCst), 0);
+    assert!(backed.invalidate("b").unwrap());
+    assert_eq!(text(&backed, "b").unwrap(), "2");
+    backed.remove("a").unwrap();
+    assert_eq!(text(&backed, "a"), None);
 }

@@ -12,7 +12,7 @@ const MILLISECOND: Duration = Duration::from_millis(1);
 /// A cache whose cleanup job does not run unless `builder` is then told to.
 fn timed() -> (Builder, ManualClock) {
     let clock = ManualClock::new();
-    (builder().clock(clock.clone()).cleanup_interval(Duration::MAX), clock)
+    (builder().manual_clock(clock.clone()).cleanup_interval(Duration::MAX), clock)
 }
 
 fn ttl(cache: &Cache, key: &str) -> Option<Ttl> {
@@ -117,7 +117,7 @@ fn the_cleanup_job_removes_what_nobody_asks_for() {
     let (builder, clock) = timed();
     let cache = builder.cleanup_interval(5 * MILLISECOND).build().unwrap();
     let (sender, expired) = std::sync::mpsc::channel();
-    let listening = timed().0.clock(clock.clone()).cleanup_interval(5 * MILLISECOND);
+    let listening = timed().0.manual_clock(clock.clone()).cleanup_interval(5 * MILLISECOND);
     let listening = listening.on_removal(move |_, _, _| sender.send(()).unwrap()).build().unwrap();
     listening.set_with_ttl("k", "v", SECOND).unwrap();
     listening.flush().unwrap();
@@ -139,4 +139,16 @@ fn lifetimes_run_on_the_system_clock_by_default() {
     wait_until("the short one expires", || !cache.contains("short").unwrap());
     let left = ttl(&cache, "long").unwrap();
     assert!((Ttl::For(3500 * SECOND)..Ttl::For(3600 * SECOND)).contains(&left), "{left:?}");
+}
+
+#[test]
+fn one_write_can_opt_out_of_the_default_lifetime() {
+    let cache = timed().0.default_ttl(MILLISECOND).build().unwrap();
+    cache.set_with_ttl("set", "1", Ttl::Forever).unwrap();
+    cache.set_if_absent_with_ttl("added", "1", Ttl::Forever).unwrap();
+    cache.get_or_insert_with_ttl("loaded", Ttl::Forever, || Ok::<_, rondel::Error>("1")).unwrap();
+    assert_eq!(
+        ["set", "added", "loaded"].map(|key| cache.ttl(key).unwrap()),
+        [Some(Ttl::Forever); 3]
+    );
 }

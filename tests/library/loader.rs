@@ -32,7 +32,7 @@ fn advance<T>(cache: &Cache, mut future: Pin<&mut impl Future<Output = T>>) {
 #[test]
 fn a_miss_loads_on_the_callers_thread_and_a_hit_does_not() {
     let minute = Duration::from_secs(60);
-    let cache = builder().clock(ManualClock::new()).default_ttl(minute).build().unwrap();
+    let cache = builder().manual_clock(ManualClock::new()).default_ttl(minute).build().unwrap();
     let caller = thread::current().id();
     let load = || Ok::<_, Error>(if thread::current().id() == caller { "here" } else { "there" });
     assert_eq!(cache.get_or_insert_with("k", load).unwrap(), b"here");

@@ -154,7 +154,7 @@ fn run(builder: Builder, evicts: bool) {
     for seed in 0..scaled(2) {
         println!("seed {seed}");
         let clock = ManualClock::new();
-        let cache = builder.clone().clock(clock.clone()).build().unwrap();
+        let cache = builder.clone().manual_clock(clock.clone()).build().unwrap();
         let random = Rng::with_seed(seed);
         let mut model = Model { cache, clock, random, map: BTreeMap::new(), evicts };
         (0..4000).for_each(|_| model.step());

@@ -88,14 +88,15 @@ fn a_smaller_cache_keeps_what_fits_and_nothing_wrong() {
 fn deadlines_run_on_while_it_is_closed() {
     for shards_after in [1, 2] {
         let ((_folder, path), clock) = (scratch_path(), ManualClock::new());
-        let cache = mapped(&path, 2 << 20, 1).clock(clock.clone()).build().unwrap();
+        let cache = mapped(&path, 2 << 20, 1).manual_clock(clock.clone()).build().unwrap();
         cache.set_with_ttl("short", "", Duration::from_secs(10)).unwrap();
         cache.set_with_ttl("long", "", Duration::from_secs(100)).unwrap();
         cache.set("lasting", "").unwrap();
         cache.close().unwrap();
         clock.advance(Duration::from_secs(10));
         // The closed handle is still alive, and must not hold the lock.
-        let reopened = mapped(&path, 2 << 20, shards_after).clock(clock.clone()).build().unwrap();
+        let reopened =
+            mapped(&path, 2 << 20, shards_after).manual_clock(clock.clone()).build().unwrap();
         let ttls = ["short", "long", "lasting"].map(|key| reopened.ttl(key).unwrap());
         assert_eq!(ttls, [None, Some(Ttl::For(Duration::from_secs(90))), Some(Ttl::Forever)]);
         clock.advance(Duration::from_secs(90));
@@ -111,7 +112,7 @@ fn version_0001_still_opens() {
     let (_folder, path) = scratch_path();
     let clock =
         ManualClock::starting_at(SystemTime::UNIX_EPOCH + Duration::from_secs(1_700_000_000));
-    let open = || mapped(&path, 512 << 10, 2).clock(clock.clone()).build().unwrap();
+    let open = || mapped(&path, 512 << 10, 2).manual_clock(clock.clone()).build().unwrap();
     let large: Vec<u8> = (0..10_000u32).map(|at| (at % 251) as u8).collect();
     if env::var_os("RONDEL_WRITE_FIXTURES").is_some() && !fixture.exists() {
         let cache = open();

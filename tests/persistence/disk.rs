@@ -99,7 +99,7 @@ fn every_operation_agrees_with_a_model_through_compactions_and_restarts() {
                 tiered(&directory).max_entries(6)
             };
             let builder =
-                builder.clock(clock.clone()).shards(random.usize(1..4)).segment_bytes(8192);
+                builder.manual_clock(clock.clone()).shards(random.usize(1..4)).segment_bytes(8192);
             let builder = builder.persistence([Persistence::Aof, Persistence::Both][run % 2]);
             let builder =
                 builder.fsync(if seed % 4 == 0 { Fsync::Always } else { Fsync::EverySec });
@@ -287,7 +287,7 @@ fn the_tier_can_be_turned_on_and_off_between_runs() {
 #[test]
 fn expired_entries_leave_the_index_without_being_asked_for() {
     let (directory, clock) = (directory(), ManualClock::new());
-    let builder = disk_only(&directory).clock(clock.clone()).default_ttl(MINUTE);
+    let builder = disk_only(&directory).manual_clock(clock.clone()).default_ttl(MINUTE);
     let cache = builder.cleanup_interval(Duration::from_millis(5)).build().unwrap();
     cache.set_many(pairs(500, 1, 10)).unwrap();
     clock.advance(MINUTE);

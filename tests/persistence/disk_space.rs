@@ -55,7 +55,7 @@ fn overwrites_of_a_few_keys_do_not_push_the_others_out() {
 #[test]
 fn a_removal_or_expiry_outlives_its_segment_while_an_older_value_is_on_disk() {
     let (directory, clock) = (directory(), ManualClock::new());
-    let open = || tiered(&directory).clock(clock.clone()).shards(1).build().unwrap();
+    let open = || tiered(&directory).manual_clock(clock.clone()).shards(1).build().unwrap();
     open().set_many(pairs(10, 1, 100)).unwrap();
     let cache = open();
     cache.remove("key0").unwrap();
@@ -71,7 +71,7 @@ fn a_removal_or_expiry_outlives_its_segment_while_an_older_value_is_on_disk() {
 #[test]
 fn segments_past_the_maximum_age_go_at_the_interval_from_memory_too() {
     let (directory, clock) = (directory(), ManualClock::new());
-    let builder = tiered(&directory).clock(clock.clone()).disk_max_age(HOUR);
+    let builder = tiered(&directory).manual_clock(clock.clone()).disk_max_age(HOUR);
     let cache = builder.disk_compaction_interval(Duration::from_millis(5)).build().unwrap();
     cache.set_many(pairs(50, 1, 100)).and_then(|()| cache.snapshot()).unwrap();
     clock.advance(HOUR / 2);
@@ -85,7 +85,7 @@ fn segments_past_the_maximum_age_go_at_the_interval_from_memory_too() {
 #[test]
 fn a_budget_full_of_young_segments_refuses_writes_until_they_come_of_age() {
     let (directory, clock) = (directory(), ManualClock::new());
-    let cache = small(&directory).clock(clock.clone()).disk_min_age(HOUR).build().unwrap();
+    let cache = small(&directory).manual_clock(clock.clone()).disk_min_age(HOUR).build().unwrap();
     let stored =
         pairs(2000, 1, 1000).take_while(|(key, value)| cache.set(key, value).is_ok()).count();
     let error = cache.set("key0", [0; 100_000]).unwrap_err();
@@ -107,14 +107,34 @@ fn a_budget_full_of_young_segments_refuses_writes_until_they_come_of_age() {
 }
 
 #[test]
+fn a_crowded_index_costs_another_shard_none_of_its_newer_keys() {
+    let directory = directory();
+    let cache = tiered(&directory).disk_index_bytes(64 << 10).build().unwrap();
+    let write = |shard, range: std::ops::Range<usize>| {
+        let own = pairs(9000, 1, 10).filter(|(key, _)| cache.shard_of(key) == shard);
+        let pairs: Vec<_> = own.take(range.end).skip(range.start).collect();
+        cache.set_many(pairs.clone()).unwrap();
+        pairs
+    };
+    write(0, 0..800);
+    let newer = write(1, 0..300);
+    write(0, 800..1400);
+    cache.compact().unwrap();
+    assert!(disk(&cache).segments_dropped > 0);
+    assert!(newer.iter().all(|(key, _)| cache.contains(key).unwrap()));
+}
+
+#[test]
 fn a_full_index_drops_the_oldest_keys_and_stays_in_its_memory() {
     const INDEX: usize = 64 << 10;
     let directory = directory();
-    // With more shards, how much the others lose while one is crowded depends on timing.
-    let open = |index| tiered(&directory).shards(1).disk_index_bytes(index).build().unwrap();
+    let open = |index| tiered(&directory).disk_index_bytes(index).build().unwrap();
     let cache = open(INDEX);
     for version in 0..2 {
-        cache.set_many(pairs(5000, version, 10)).unwrap();
+        // In small calls, so that neither shard runs far ahead and makes the other's keys the oldest.
+        for pairs in pairs(5000, version, 10).collect::<Vec<_>>().chunks(100) {
+            cache.set_many(pairs.iter().cloned()).unwrap();
+        }
         let stats = disk(&cache);
         assert!(
             (1200..=2048).contains(&stats.keys) && stats.index_bytes <= INDEX as u64,

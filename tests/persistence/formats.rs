@@ -37,7 +37,7 @@ fn each_format_version_is_still_read() {
     for name in ["log-0001", "cdb-0002"] {
         let directory = copy_of(fixture(name));
         assert_fixture_contents(
-            &builder(&directory).clock(clock()).strict_recovery(true).build().unwrap(),
+            &builder(&directory).manual_clock(clock()).strict_recovery(true).build().unwrap(),
         );
     }
 }
@@ -46,5 +46,5 @@ fn each_format_version_is_still_read() {
 fn hints_of_each_version_are_still_read() {
     let directory = copy_of(fixture("hint-0001"));
     assert!(rondel::verify(&directory).unwrap().is_intact());
-    assert_fixture_contents(&tiered(&directory).clock(clock()).build().unwrap());
+    assert_fixture_contents(&tiered(&directory).manual_clock(clock()).build().unwrap());
 }

@@ -72,3 +72,44 @@ fn where_glommio_cannot_start_auto_falls_back_and_uring_is_an_error() {
         assert_eq!(storage(&cache).io, IoMode::Portable);
     });
 }
+
+#[test]
+fn a_forked_child_can_open_a_cache_after_its_parent_had_one() {
+    alone(|| {
+        let directory = directory();
+        let count_run = || {
+            let cache = builder(&directory).build()?;
+            cache.increment("runs", 1).and_then(|runs| cache.close().map(|()| runs))
+        };
+        assert_eq!(count_run().unwrap(), 1);
+        // SAFETY: this process runs only this test, and its other threads are waiting for work.
+        let child = unsafe { libc::fork() };
+        if child == 0 {
+            // SAFETY: the child ends here, or by the alarm, and runs none of the parent's clean-up.
+            unsafe {
+                libc::alarm(60);
+                libc::_exit(count_run().map_or(1, |_| 0));
+            }
+        }
+        let mut status = -1;
+        // SAFETY: it writes only to `status`.
+        unsafe { libc::waitpid(child, &raw mut status, 0) };
+        assert_eq!((status, count_run().unwrap()), (0, 3));
+    });
+}
+
+#[test]
+fn small_durable_writes_do_not_each_grow_the_log_and_it_ends_at_its_last_record() {
+    let directory = directory();
+    let cache = log_only(&directory).shards(1).fsync(Fsync::Always).build().unwrap();
+    let sizes = pairs(50, 1, 100).map(|(key, value)| {
+        cache.set(key, value).unwrap();
+        file_bytes(&directory)
+    });
+    assert_eq!(sizes.collect::<std::collections::BTreeSet<_>>().len(), 1);
+    let killed = as_if_killed(&directory);
+    assert!(killed.recovery_report().unwrap().is_intact() && contents(&killed).len() == 50);
+    cache.close().unwrap();
+    let report = rondel::verify(&directory).unwrap();
+    assert_eq!((report.records, report.torn_bytes), (50, 0));
+}

@@ -74,7 +74,8 @@ fn random_histories_survive_restarts_and_kills() {
 fn deadlines_are_absolute_and_their_changes_are_kept() {
     for mode in MODES {
         let (directory, clock) = (directory(), ManualClock::new());
-        let open = || builder(&directory).persistence(mode).clock(clock.clone()).build().unwrap();
+        let open =
+            || builder(&directory).persistence(mode).manual_clock(clock.clone()).build().unwrap();
         let cache = open();
         for key in ["lapsed", "extended", "kept"] {
             cache.set(key, "old").unwrap();

@@ -3,13 +3,13 @@
 use std::fs;
 use std::time::{Duration, SystemTime};
 
-use rondel::{Builder, Cache, Error, ExportLoss, LossKind, ManualClock, Ttl};
+use rondel::{Builder, Cache, Error, LossKind, ManualClock, OnLoss, Ttl};
 
 use crate::formats::{CREATED, clock, fixture};
 use crate::support::*;
 
 fn in_memory(clock: ManualClock) -> Builder {
-    Cache::builder().max_bytes(16 << 20).clock(clock)
+    Cache::builder().max_bytes(16 << 20).manual_clock(clock)
 }
 
 /// The format, written out independently of the library.
@@ -30,14 +30,15 @@ fn cdb1(entries: &[(u64, &[u8], &[u8])]) -> Vec<u8> {
 fn an_import_is_durable_and_exports_as_the_same_bytes() {
     let (directory, out) = (directory(), directory());
     let (source, target) = (out.path().join("in.cdb"), out.path().join("out.cdb"));
-    let open = |directory| builder(directory).clock(clock()).default_ttl(Duration::from_secs(100));
+    let open =
+        |directory| builder(directory).manual_clock(clock()).default_ttl(Duration::from_secs(100));
     for entries in [&[][..], &[(CREATED - 30, &b"k\0\xff"[..], &[7; 65535][..])]] {
         fs::write(&source, cdb1(entries)).unwrap();
         let cache = open(directory.path().to_owned()).build().unwrap();
         assert_eq!(cache.import_cdb1(&source).unwrap().imported, entries.len() as u64);
         let copy = copy_of(&directory);
         let cache = open(copy.path().to_owned()).build().unwrap();
-        assert_eq!(cache.export_cdb1(&target, ExportLoss::Refuse).unwrap().losses, 0);
+        assert_eq!(cache.export_cdb1(&target, OnLoss::Refuse).unwrap().losses, 0);
         assert_eq!(fs::read(&target).unwrap(), cdb1(entries));
     }
 }
@@ -83,18 +84,17 @@ fn an_export_names_what_the_format_cannot_hold() {
     cache.set("large", [0; 65536]).unwrap();
     cache.set_with_ttl("timed", "1", Duration::from_secs(5)).unwrap();
 
-    let Err(Error::Unexportable { report, .. }) = cache.export_cdb1(&path, ExportLoss::Refuse)
-    else {
+    let Err(Error::Unexportable { report, .. }) = cache.export_cdb1(&path, OnLoss::Refuse) else {
         panic!("the export went ahead");
     };
     let mut named: Vec<_> = report.named.iter().map(|loss| (&loss.key[..], loss.kind)).collect();
     named.sort_by_key(|(key, _)| *key);
-    assert_eq!(
-        named,
-        [(&b"large"[..], LossKind::ValueTooLarge(65536)), (b"timed", LossKind::Deadline)]
-    );
+    assert!(matches!(
+        named[..],
+        [(b"large", LossKind::ValueTooLarge { size: 65536, .. }), (b"timed", LossKind::Deadline)]
+    ));
     assert_eq!(image(&directory).into_values().collect::<Vec<_>>(), [b"an earlier export"]);
 
-    assert_eq!(cache.export_cdb1(&path, ExportLoss::Allow).unwrap().losses, 2);
+    assert_eq!(cache.export_cdb1(&path, OnLoss::Allow).unwrap().losses, 2);
     assert_eq!(fs::read(&path).unwrap(), cdb1(&[(CREATED, b"timed", b"1")]));
 }

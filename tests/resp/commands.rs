@@ -13,7 +13,7 @@ fn clock() -> ManualClock {
 #[track_caller]
 fn play(script: &str) {
     for cache in [shards(1), shards(3), shards(2).route_reads(true)] {
-        Fixture::of(cache.clock(clock())).raw().play(script);
+        Fixture::of(cache.manual_clock(clock())).raw().play(script);
     }
 }
 
@@ -107,7 +107,8 @@ fn deadlines_obey_their_conditions() {
 #[test]
 fn a_key_is_gone_from_its_deadline_on() {
     let clock = clock();
-    let server = Fixture::of(shards(3).clock(clock.clone()).default_ttl(Duration::from_secs(60)));
+    let server =
+        Fixture::of(shards(3).manual_clock(clock.clone()).default_ttl(Duration::from_secs(60)));
     let mut client = server.raw();
     client.play("psetex k 100 v => +OK\n incr n => :1\n ttl n => :60");
     clock.advance(Duration::from_millis(99));

@@ -55,3 +55,32 @@ fn listening_beyond_loopback_needs_a_password_or_permission() {
     assert!(empty.bind().unwrap_err().to_string().contains("1 to 1024 bytes"));
     assert!(!format!("{:?}", Server::builder().password(SECRET)).contains("correct"));
 }
+
+#[test]
+fn an_idle_connection_is_closed_only_if_it_has_not_given_the_password() {
+    use std::io::{Read, Write};
+    let flags = ["--password-file", "password", "--client-timeout", "500ms"];
+    let server = launch(&flags).file("password", "sesame").start();
+    let http = "GET /v1/kv/k HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer sesame\r\n\r\n";
+    for (address, request, answer, dismissal) in [
+        (server.resp(), "AUTH sesame\r\n", "+OK", "-ERR"),
+        (server.http(), http, "HTTP/1.1 404", "HTTP/1.1 408"),
+    ] {
+        let ask = |stream: &mut std::net::TcpStream| {
+            stream.write_all(request.as_bytes()).unwrap();
+            let mut reply = [0; 4096];
+            let len = stream.read(&mut reply).unwrap();
+            assert!(reply[..len].starts_with(answer.as_bytes()), "{}", reply[..len].escape_ascii());
+        };
+        let connect = || std::net::TcpStream::connect(address).unwrap();
+        let mut known = connect();
+        ask(&mut known);
+        for _ in 0..2 {
+            let (mut stranger, mut said) = (connect(), String::new());
+            stranger.set_read_timeout(Some(crate::support::PATIENCE)).unwrap();
+            stranger.read_to_string(&mut said).unwrap();
+            assert!(said.starts_with(dismissal), "{said}");
+        }
+        ask(&mut known);
+    }
+}

@@ -1,8 +1,8 @@
 //! The whole cache on a simulated disk, crashed at every step.
 //!
-//! A seed picks the options, the operations and the faults. Each run is then crashed after every one
-//! of its steps, and now and then once more during or after recovery. `RONDEL_CRASHES` says how many
-//! crashes to check, and `RONDEL_SEED` where to start.
+//! A seed picks the options, the operations and the faults. Its run is then crashed after every one
+//! of its steps, or after a few, and now and then once more during or after recovery.
+//! `RONDEL_CRASHES` and `RONDEL_SEEDS` say how much of each to do, and `RONDEL_SEED` where to start.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -215,7 +215,7 @@ impl Run {
 }
 
 fn open(disk: &SimulatedDisk, clock: &ManualClock, random: &mut Rng) -> Cache {
-    let builder = on(disk).clock(clock.clone()).shards(random.usize(1..4));
+    let builder = on(disk).manual_clock(clock.clone()).shards(random.usize(1..4));
     let tier = builder.clone().disk_bytes(1 << 20).disk_max_age(MAX_AGE);
     let builder = match random.u8(..6) {
         0 => builder.persistence(Persistence::Snapshot),
@@ -281,13 +281,15 @@ fn variable(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |number| number.parse().unwrap())
 }
 
-/// Returns how many crashes it checked.
-fn crash_everywhere(seed: u64, prepare: fn(&SimulatedDisk)) -> u64 {
+/// Crashes a run after each step, or after `steps_max` of them. Returns how many crashes it checked.
+fn crash(seed: u64, steps_max: usize, prepare: fn(&SimulatedDisk)) -> u64 {
     let disk = SimulatedDisk::new(Image::default(), seed).recording();
     prepare(&disk);
     let mut random = Rng::with_seed(seed);
     let (run, mut crashes) = (run(disk, &mut random), 0);
-    for (step, image) in run.disk.history().into_iter().enumerate() {
+    let mut steps: Vec<_> = run.disk.history().into_iter().enumerate().collect();
+    random.shuffle(&mut steps);
+    for (step, image) in steps.into_iter().take(steps_max) {
         // A kill leaves the page cache, so the power can go a second time.
         let is_kill = random.u8(..4) == 0;
         let image = if is_kill { image } else { image.after_power_loss(&mut random) };
@@ -308,12 +310,16 @@ fn crash_everywhere(seed: u64, prepare: fn(&SimulatedDisk)) -> u64 {
     crashes
 }
 
+fn check_seed(seed: u64, steps_max: usize) -> u64 {
+    let checked = std::panic::catch_unwind(|| crash(seed, steps_max, |_| {}));
+    checked.unwrap_or_else(|_| panic!("with RONDEL_SEED={seed}"))
+}
+
 #[test]
 fn no_crash_or_fault_loses_a_durable_write_or_brings_back_an_old_one() {
     let (wanted, mut crashes) = (variable("RONDEL_CRASHES", 3000), 0);
     for seed in variable("RONDEL_SEED", 0).. {
-        let checked = std::panic::catch_unwind(|| crash_everywhere(seed, |_| {}));
-        crashes += checked.unwrap_or_else(|_| panic!("with RONDEL_SEED={seed}"));
+        crashes += check_seed(seed, usize::MAX);
         if crashes >= wanted {
             return println!("{crashes} crashes, up to seed {seed}");
         }
@@ -321,6 +327,21 @@ fn no_crash_or_fault_loses_a_durable_write_or_brings_back_an_old_one() {
 }
 
 #[test]
+fn nor_does_any_of_many_seeds_that_are_each_crashed_twice() {
+    // A run mostly waits for its own threads.
+    const THREADS: u64 = 4;
+    let (first, count) = (variable("RONDEL_SEED", 0), variable("RONDEL_SEEDS", 200));
+    let share = |thread| {
+        let seeds = (first + thread..first + count).step_by(THREADS as usize);
+        std::thread::spawn(|| seeds.map(|seed| check_seed(seed, 2)).sum::<u64>())
+    };
+    let threads: Vec<_> = (0..THREADS).map(share).collect();
+    let crashes: u64 = threads.into_iter().map(|thread| thread.join().unwrap()).sum();
+    assert!(crashes >= 2 * count);
+    println!("{crashes} crashes, from {count} seeds");
+}
+
+#[test]
 fn the_crashes_would_show_a_missing_sync() {
-    assert!(std::panic::catch_unwind(|| crash_everywhere(1, SimulatedDisk::skip_syncs)).is_err());
+    assert!(std::panic::catch_unwind(|| crash(1, usize::MAX, SimulatedDisk::skip_syncs)).is_err());
 }

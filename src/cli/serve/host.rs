@@ -28,10 +28,10 @@ pub(super) fn memory_limit(root: &Path) -> Option<Size> {
 /// Has the allocator return large buffers to the system as they are freed.
 ///
 /// By default glibc raises both thresholds to the largest buffer that it has seen, and then keeps
-/// tens of megabytes of freed ones. Snapshot pieces stay below the first, and so are still reused.
+/// tens of megabytes of freed ones. The log's buffers stay below the first, and so are still reused.
 pub(super) fn return_large_buffers() {
     for (parameter, bytes) in
-        [(libc::M_MMAP_THRESHOLD, 192 << 10), (libc::M_TRIM_THRESHOLD, 1 << 20)]
+        [(libc::M_MMAP_THRESHOLD, 288 << 10), (libc::M_TRIM_THRESHOLD, 1 << 20)]
     {
         // SAFETY: it only sets a parameter of the allocator, under the allocator's own lock.
         unsafe { libc::mallopt(parameter, bytes) };

@@ -84,7 +84,7 @@ fn log_summary(config: &Config, server: &Server, cache: &Cache) {
         shards = cache.shard_count(),
         cpus = %CpuList(engine.placement.cpus.iter().map(|cpu| cpu.0).collect()),
         pinned = engine.placement.pinned,
-        io = %server.driver(),
+        io = server.io().map(tracing::field::display),
         persistence = %dir.map_or_else(|| "off".into(), |_| settings.persistence.to_string()),
         fsync = dir.map(|_| display(settings.fsync)),
         data_dir = dir.map(|dir| display(dir.display())),

@@ -41,7 +41,7 @@ pub(super) struct Commons {
     pub(super) stopping: bool,
     /// How many requests the last session that answered any answered at once.
     pub(super) depth: u32,
-    /// The keys whose buckets this turn has prefetched.
+    /// The keys of the lone requests that this turn has put off.
     pub(super) guessed: Vec<KeyHash>,
 }
 
@@ -77,6 +77,8 @@ pub(super) struct Connection {
     /// Something has come for the session since it last ran.
     has_news: bool,
     has_job: bool,
+    /// It has yet to give the password, and so may not stay idle for ever.
+    is_stranger: bool,
     /// What the session held when it began to wait for a batch. Closing does not free that.
     pub(super) lent_bytes: usize,
     reading: bool,
@@ -117,6 +119,7 @@ impl Connection {
             next: Next::Read,
             has_news: false,
             has_job: false,
+            is_stranger: commons.server.settings.password.is_some(),
             lent_bytes: 0,
             reading: true,
             peer_ended: false,
@@ -150,7 +153,7 @@ impl Connection {
     pub(super) fn awaits_client(&self) -> bool {
         self.sending > 0
             || self.phase == Phase::Lingering
-            || self.next == Next::Read && (!self.input.is_empty() || self.session.is_mid_request())
+            || self.next == Next::Read && (self.is_stranger || !self.is_between_requests())
             || self.tls.as_ref().is_some_and(|tls| tls.is_handshaking())
     }
 
@@ -201,14 +204,12 @@ impl Connection {
     }
 
     /// A lone request would wait for two cache misses, in the index and in the ring. If `bytes`
-    /// seem to be one, this starts the first, and the request is put off until the turn's others
-    /// have done the same.
+    /// seem to be one, it is put off until its memory has been fetched with that of the turn's others.
     #[inline]
     fn look_ahead(&self, bytes: &[u8], commons: &mut Commons) -> bool {
         let guess = (bytes.len() <= LONE_REQUEST_BYTES_MAX).then(|| self.session.guess_key(bytes));
         let Some((database, key)) = guess.flatten() else { return false };
         let hash = commons.cache.engine.key(database, key).hash;
-        commons.cache.engine.prefetch_bucket(hash);
         commons.guessed.push(hash);
         true
     }
@@ -250,11 +251,13 @@ impl Connection {
             token: self.token,
             answered: Default::default(),
             closing: commons.stopping,
+            has_password: false,
             offloaded: false,
         };
         let progress = self.outbox.write(&mut commons.pool, |output| {
             self.session.advance(&mut context, &mut commons.workspaces, input, output)
         });
+        self.is_stranger &= !context.has_password;
         self.has_job |= context.offloaded;
         let awaits_batch = progress.next == Next::Wait && !self.has_job;
         self.lent_bytes = if awaits_batch { self.session.held_bytes() } else { 0 };

@@ -190,7 +190,10 @@ impl Connections {
             return false;
         }
         let engine = owner.engine();
-        self.commons.guessed.drain(..).for_each(|hash| engine.prefetch_entry(hash));
+        if !self.commons.guessed.is_empty() {
+            engine.prefetch_buckets(self.commons.guessed.iter().copied());
+            engine.prefetch_entries(self.commons.guessed.drain(..));
+        }
         let mut due = std::mem::replace(&mut self.ledger.due, std::mem::take(&mut self.working));
         for &slot in &due {
             if let Some(connection) = self.table.get_mut(slot.index())

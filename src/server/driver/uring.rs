@@ -210,12 +210,14 @@ impl Uring {
         Ok(driver)
     }
 
-    /// Each write to an eventfd wakes its pollers, so the counter need never be read.
+    /// The poll is single-shot. When another ring signals the eventfd, as the disk tier's does, the
+    /// kernel ends a multishot poll, and many kernels do not say that they have.
     fn await_wake(&mut self) {
+        // The turn that follows sees whatever the wake-ups so far were for.
+        let _ = rustix::io::read(&self.wake, &mut [0; 8]);
         let entry = opcode::PollAdd::new(Fd(self.wake.as_raw_fd()), libc::POLLIN as u32);
-        let entry = entry.multi(true).build().user_data(Operation::AwaitWake.on(Slot(0)));
         // SAFETY: the descriptor lives as long as the ring.
-        unsafe { self.queue.push(entry) };
+        unsafe { self.queue.push(entry.build().user_data(Operation::AwaitWake.on(Slot(0)))) };
     }
 
     #[inline]
@@ -223,8 +225,8 @@ impl Uring {
         let (operation, slot) = Operation::of(entry.user_data());
         let (result, is_last) = (entry.result(), !cqueue::more(entry.flags()));
         let socket = match operation {
-            Operation::AwaitWake if is_last => return self.await_wake(),
-            Operation::AwaitWake | Operation::Cancel => return,
+            Operation::AwaitWake => return self.await_wake(),
+            Operation::Cancel => return,
             _ => self.sockets.get(slot),
         };
         let Some(socket) = socket else { return };

@@ -207,6 +207,7 @@ impl Turn<'_, '_> {
             Err(fault) => return Some(self.refuse_and_close(fault)),
         };
         self.input = &self.input[head.len..];
+        self.context.has_password |= self.exchange.facts.has_password;
         Some(match (self.exchange.admit(&head, self.context), head.framing) {
             (Ok(()), framing) => {
                 if head.expects_continue && framing != Framing::Length(0) && self.input.is_empty() {

@@ -186,9 +186,9 @@ impl<'a, 'c> Call<'a, 'c> {
             let group = &mut group[..(arguments.len() - index).div_ceil(step).min(KEYS_PER_GROUP)];
             for (key, index) in group.iter_mut().zip((index..).step_by(step)) {
                 *key = self.engine().key(database, arguments.at(index));
-                self.engine().prefetch_bucket(key.hash);
             }
-            group.iter().for_each(|key| self.engine().prefetch_entry(key.hash));
+            self.engine().prefetch_buckets(group.iter().map(|key| key.hash));
+            self.engine().prefetch_entries(group.iter().map(|key| key.hash));
             for &key in &*group {
                 let last = index + step >= arguments.len();
                 visit(self, key, index, last);

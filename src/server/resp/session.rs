@@ -52,6 +52,7 @@ impl Session for RespSession {
         std::mem::swap(&mut self.client, &mut desk.conversation.client);
         let progress = desk.work(context, input, output);
         std::mem::swap(&mut self.client, &mut desk.conversation.client);
+        context.has_password = self.client.authenticated;
         if progress.next != Next::Read || !desk.window.is_between_commands() {
             self.desk = Some(desk);
         } else if spare_desks.len() < SPARE_DESKS_MAX {

@@ -1,8 +1,7 @@
 //! The commands that are parsed but not yet run.
 //!
 //! A lookup misses the processor's caches twice, in the index and in the ring. So a window's buckets
-//! are all requested first, and then its entries, a group at a time. Requests in a tight loop
-//! measure faster than one between each two commands, where each was seen to stall on its own.
+//! are all requested first, and then its entries, a group at a time.
 
 use super::arguments::Arguments;
 use super::limits::FrameLimits;
@@ -19,7 +18,7 @@ const GROUP_COMMANDS: usize = 16;
 const INPUT_BYTES_AHEAD: usize = 512;
 
 /// What this core will do with a command's first key.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Lookup {
     None,
     Read,
@@ -41,6 +40,11 @@ pub(super) struct Window {
     next: usize,
     /// What follows the commands, if it is not a command.
     broken: Option<Broken>,
+}
+
+#[inline(always)]
+fn hashes(commands: &[Parsed], lookup: Lookup) -> impl Iterator<Item = KeyHash> + Clone {
+    commands.iter().filter(move |parsed| parsed.lookup == lookup).map(|parsed| parsed.hash)
 }
 
 impl Window {
@@ -91,13 +95,8 @@ impl Window {
             self.commands.push(Parsed { frame, command, hash, lookup });
         }
         if self.commands.len() > 1 {
-            for parsed in &self.commands {
-                match parsed.lookup {
-                    Lookup::Read => engine.prefetch_bucket(parsed.hash),
-                    Lookup::Write => owner.prefetch_for_write(parsed.hash),
-                    Lookup::None => {}
-                }
-            }
+            engine.prefetch_buckets(hashes(&self.commands, Lookup::Read));
+            owner.shard().prefetch_slots(hashes(&self.commands, Lookup::Write));
             self.prefetch_entries(owner, 0);
             self.prefetch_entries(owner, GROUP_COMMANDS);
         }
@@ -107,14 +106,11 @@ impl Window {
     /// Requests the entries of the group of commands that starts at `first`.
     #[inline(never)]
     fn prefetch_entries(&self, owner: &Owner, first: usize) {
-        let engine = &**owner.engine();
-        for parsed in self.commands.iter().skip(first).take(GROUP_COMMANDS) {
-            match parsed.lookup {
-                Lookup::Read => engine.prefetch_entry(parsed.hash),
-                Lookup::Write => owner.prefetch_key(parsed.hash),
-                Lookup::None => {}
-            }
-        }
+        let Some(group) = self.commands.chunks(GROUP_COMMANDS).nth(first / GROUP_COMMANDS) else {
+            return;
+        };
+        owner.engine().prefetch_entries(hashes(group, Lookup::Read));
+        owner.shard().prefetch_keys(hashes(group, Lookup::Write));
     }
 
     /// The next command, which `input` must start with.

@@ -4,21 +4,18 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
 use memmap2::Mmap;
 use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::Errno;
 
+use super::super::lock::lock_patiently;
 use super::format::{self, Geometry, MANIFESTS_AT, Parsed, Saved, Seeds};
 use crate::base::clock::Skew;
 use crate::base::memory::Region;
 use crate::base::sync::AtomicU64;
 use crate::base::words::WORD_BYTES;
 use crate::error::{Error, Result};
-
-/// A process that was just killed may hold its lock for a moment longer.
-const LOCK_PATIENCE: Duration = Duration::from_millis(500);
-const LOCK_RETRY: Duration = Duration::from_millis(10);
 
 /// What the file held when it was opened.
 pub(crate) enum Previous {
@@ -60,31 +57,19 @@ impl MappedFile {
 
     fn lock(path: &Path) -> Result<Self> {
         let failure = || Error::io(format!("open the mapped file {path:?}"));
-        let give_up = Instant::now() + LOCK_PATIENCE;
-        loop {
+        lock_patiently(path, || {
             let mut options = File::options();
-            let file = options
-                .read(true)
-                .write(true)
-                .create(true)
-                .mode(0o600)
-                .open(path)
-                .map_err(failure())?;
+            options.read(true).write(true).create(true).mode(0o600);
+            let file = options.open(path).map_err(failure())?;
             match file.try_lock() {
                 // The last holder may have put another file in its place before letting go.
                 Ok(()) if is_at(&file, path).map_err(failure())? => {
-                    return Ok(Self { path: fs::canonicalize(path).map_err(failure())?, file });
+                    Ok(Some(Self { path: fs::canonicalize(path).map_err(failure())?, file }))
                 }
-                Err(TryLockError::Error(error)) => return Err(failure()(error)),
-                _ if Instant::now() < give_up => std::thread::sleep(LOCK_RETRY),
-                _ => {
-                    return Err(Error::Format {
-                        file: path.to_owned(),
-                        problem: "it is in use by another cache; stop that one first".into(),
-                    });
-                }
+                Err(TryLockError::Error(error)) => Err(failure()(error)),
+                _ => Ok(None),
             }
-        }
+        })
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -117,8 +102,13 @@ impl MappedFile {
     pub(crate) fn reserve(&self, geometry: Geometry) -> Result<()> {
         let bytes = geometry.file_bytes() as u64;
         let before = self.file.metadata().map_err(self.failure("inspect"))?.len();
-        let reserved =
-            fallocate(&self.file, FallocateFlags::empty(), 0, bytes).map_err(io::Error::from);
+        let allocate = |flags| fallocate(&self.file, flags, 0, bytes);
+        // Blocks that a reflinked copy shares need new space when they are written.
+        let reserved = match allocate(FallocateFlags::UNSHARE_RANGE) {
+            Ok(()) | Err(Errno::OPNOTSUPP | Errno::INVAL) => allocate(FallocateFlags::empty()),
+            refused => refused,
+        };
+        let reserved = reserved.map_err(io::Error::from);
         // A reservation that failed may still have taken all the space there was.
         let resized = self.file.set_len(if reserved.is_ok() { bytes } else { before });
         reserved.and(resized).map_err(self.failure(&format!("reserve {bytes} bytes for")))

@@ -42,6 +42,13 @@ impl Hint {
         self.segment_bytes
     }
 
+    /// The length of the segment that `body` describes.
+    #[cfg(any(test, fuzzing))]
+    pub(in crate::storage) fn segment_bytes_of(body: &[u8]) -> u64 {
+        let hint = Self { body: body.to_vec(), ..Self::default() };
+        hint.segment_bytes + hint.items().map(|item| item.head.record_len() as u64).sum::<u64>()
+    }
+
     pub(in crate::storage) fn file_bytes(&self) -> u64 {
         (HINT_HEADER_BYTES + self.body.len()) as u64
     }

@@ -15,7 +15,7 @@ use super::super::appender::Place;
 use super::super::depot::Depot;
 use super::super::files::{Access, Directory, File};
 use super::super::names::SegmentName;
-use super::super::options::IoMode;
+use super::super::probe::on_passing_thread;
 use super::super::record::{Head, Kind, Probe, checked_value, probe};
 use super::pool::ReadPool;
 use super::ring::{READS_MAX, ReadRing};
@@ -99,28 +99,29 @@ fn read_blocking(
 
 impl Reader {
     /// `bell` is the owner's, and is rung as reads end.
-    pub(crate) fn new(
-        depot: &Depot,
-        pool: ReadPool,
-        bell: Arc<Bell>,
-        shards: usize,
-    ) -> io::Result<Self> {
-        let alarm = bell.alarm().descriptor().filter(|_| depot.options.io == IoMode::Uring);
+    pub(crate) fn new(depot: &Depot, pool: ReadPool, bell: Arc<Bell>, shards: usize) -> Self {
         let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let share = allowed / DESCRIPTOR_SHARE / shards as u64;
-        Ok(Self {
+        Self {
             directory: depot.directory.clone(),
             files: HashMap::default(),
             files_max: share.clamp(*OPEN_FILES.start(), *OPEN_FILES.end()) as usize,
             era: 0,
-            ring: alarm.map(ReadRing::new).transpose()?,
+            ring: None,
             pool,
             bell,
             from_pool: Arc::default(),
             waiting: VecDeque::new(),
             under_way: 0,
             bytes_under_way: 0,
-        })
+        }
+    }
+
+    /// Without this, every read that must wait goes to the pool.
+    pub(crate) fn open_ring(&mut self) -> io::Result<()> {
+        let alarm = self.bell.alarm().descriptor();
+        self.ring = on_passing_thread(|| alarm.map(ReadRing::new).transpose())?;
+        Ok(())
     }
 
     /// Fills `buffer` from `place` if that takes no waiting.

@@ -1,0 +1,136 @@
+//! Reading a key from any thread, without a lock and without its owner.
+
+use super::seats::Tally;
+use super::shared::{Engine, ShardId};
+use crate::base::burst::prefetch_all;
+use crate::shard::{ENTRY_LINES, Key, KeyHash, Meta, Reach, Read, SPILL_LINES, Sighting, View};
+
+/// Lock-free attempts at one key before its owner is asked.
+const READ_ATTEMPTS: usize = 3;
+
+/// The first half of a lock-free read.
+#[derive(Clone, Copy)]
+pub(crate) struct Sighted<'a> {
+    pub(super) shard: ShardId,
+    pub(super) view: &'a View,
+    pub(super) sighting: Sighting<'a>,
+}
+
+impl Sighted<'_> {
+    /// Starts loading the entries of `all`.
+    #[inline(always)]
+    pub(crate) fn prefetch(all: impl Iterator<Item = Self>) {
+        prefetch_all(all.map(|one| one.view.address_of(one.sighting)), ENTRY_LINES);
+    }
+}
+
+impl Engine {
+    #[inline(always)]
+    fn view_of(&self, hash: KeyHash) -> &View {
+        &self.route(self.shard_of(hash)).view
+    }
+
+    /// Starts loading the index bucket of a lone read, and the one that it may have spilled into.
+    #[inline(always)]
+    pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
+        self.view_of(hash).bucket_address(hash).prefetch(SPILL_LINES);
+    }
+
+    /// Starts loading the index buckets of `hashes`, in whichever shards.
+    #[inline(always)]
+    pub(crate) fn prefetch_buckets(&self, hashes: impl Iterator<Item = KeyHash>) {
+        prefetch_all(hashes.map(|hash| self.view_of(hash).bucket_address(hash)), []);
+    }
+
+    /// Starts loading the likely entries of `hashes`. Best called once their buckets have arrived.
+    #[inline(always)]
+    pub(crate) fn prefetch_entries(&self, hashes: impl Iterator<Item = KeyHash>) {
+        prefetch_all(hashes.filter_map(|hash| self.view_of(hash).entry_address(hash)), ENTRY_LINES);
+    }
+
+    /// Reads `key` without its owner. [`Read::Raced`] means that the owner must be asked.
+    #[inline(always)]
+    pub(super) fn read(
+        &self,
+        shard: ShardId,
+        tally: &Tally,
+        key: Key<'_>,
+        out: &mut Vec<u8>,
+        mut frame: impl FnMut(Meta, &mut Vec<u8>),
+    ) -> Read {
+        match self.read_quickly(shard, key, out, &mut frame) {
+            Some(meta) => {
+                tally.hits.add(1);
+                Read::Hit(meta)
+            }
+            None => self.read_thoroughly(shard, tally, key, out, frame),
+        }
+    }
+
+    /// The usual hit, not yet counted. `None` says nothing about the key.
+    #[inline(always)]
+    pub(super) fn read_quickly(
+        &self,
+        shard: ShardId,
+        key: Key<'_>,
+        out: &mut Vec<u8>,
+        frame: impl FnOnce(Meta, &mut Vec<u8>),
+    ) -> Option<Meta> {
+        self.readable(shard, key.hash)?.read_quickly(key, || self.clock.now(), out, frame)
+    }
+
+    /// The view of `shard`, if `hash` may be looked up in it without its owner.
+    #[inline(always)]
+    fn readable(&self, shard: ShardId, hash: KeyHash) -> Option<&View> {
+        let route = self.route(shard);
+        (self.allows_lock_free_reads() && !route.inbox.marks.is_marked(hash.bits()))
+            .then(|| &*route.view)
+    }
+
+    /// Finds the likely entry of `hash` for [`Port::read_sighted`](super::Port::read_sighted).
+    #[inline(always)]
+    pub(crate) fn sight(&self, hash: KeyHash, reach: Reach) -> Option<Sighted<'_>> {
+        let shard = self.shard_of(hash);
+        let view = self.readable(shard, hash)?;
+        Some(Sighted { shard, view, sighting: view.sight(hash, reach)? })
+    }
+
+    #[inline(never)]
+    fn read_thoroughly(
+        &self,
+        shard: ShardId,
+        tally: &Tally,
+        key: Key<'_>,
+        out: &mut Vec<u8>,
+        mut frame: impl FnMut(Meta, &mut Vec<u8>),
+    ) -> Read {
+        let Some(view) = self.readable(shard, key.hash) else { return Read::Raced };
+        for _ in 0..READ_ATTEMPTS {
+            let mut collisions = 0;
+            let read = view.read(key, || self.clock.now(), &mut collisions, out, &mut frame);
+            let counter = match read {
+                Read::Hit(_) => &tally.hits,
+                // A stopping owner empties its index, which is no reason to believe a key absent.
+                Read::Miss if self.has_disk_tier || self.is_stopping() => break,
+                Read::Miss | Read::Expired => &tally.misses,
+                Read::Raced => continue,
+            };
+            counter.add(1);
+            tally.collisions.add(collisions);
+            return read;
+        }
+        Read::Raced
+    }
+
+    /// Like [`Engine::read`], but copies and counts nothing.
+    #[inline]
+    pub(crate) fn inspect(&self, key: Key<'_>) -> Read {
+        let Some(view) = self.readable(self.shard_of(key.hash), key.hash) else {
+            return Read::Raced;
+        };
+        match view.inspect(key, || self.clock.now()) {
+            Read::Miss if self.has_disk_tier || self.is_stopping() => Read::Raced,
+            read => read,
+        }
+    }
+}
