@@ -103,7 +103,7 @@ impl Local<'_> {
         self.read(self.key(key.as_ref())?, buffer)
     }
 
-    /// Starts loading `keys` into the CPU's cache, so that the reads and writes of them that follow
+    /// Loads `keys` into the CPU's cache, so that the reads and writes of them that follow
     /// do not wait for memory one by one. A few dozen at a time work best.
     #[inline]
     pub fn prefetch<K: AsRef<[u8]>>(&self, keys: &[K]) {
@@ -113,8 +113,7 @@ impl Local<'_> {
             for (hash, key) in group.iter_mut().zip(keys) {
                 *hash = calls::key(engine, key.as_ref()).hash;
             }
-            engine.prefetch_buckets(group[..keys.len()].iter().copied());
-            engine.prefetch_entries(group[..keys.len()].iter().copied());
+            engine.prefetch_reads(group[..keys.len()].iter().copied());
         }
     }
 

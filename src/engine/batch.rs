@@ -100,7 +100,7 @@ pub(crate) struct Batch {
 
 impl Batch {
     /// Copies `request` in. No part of it may be as long as 4 GiB.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, request: &Request<'_>) {
         let Request { action, key, value, operand } = *request;
         self.requests.push(Packed {

@@ -47,7 +47,7 @@ impl<'a> FanOut<'a> {
         Self { engine, port, streams, cpu: Cpu::current() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, shard: ShardId, request: &Request<'_>) -> Result<()> {
         let batch = self.streams[shard.index()].filling.get_or_insert_with(|| self.port.batch());
         batch.push(request);
@@ -61,6 +61,7 @@ impl<'a> FanOut<'a> {
         Ok(())
     }
 
+    #[inline(never)]
     fn send(&mut self, shard: ShardId) -> Result<()> {
         let stream = &mut self.streams[shard.index()];
         let Some(batch) = stream.filling.take() else { return Ok(()) };
@@ -80,16 +81,20 @@ impl<'a> FanOut<'a> {
     /// Sends what is left and waits for everything. Returns the first error.
     pub(crate) fn finish(&mut self) -> Result<()> {
         let mut result = Ok(());
-        for same_cpu in [false, true] {
-            for shard in self.engine.shards() {
-                if self.engine.placement.shares_cpu(shard.index(), self.cpu) == same_cpu {
-                    result = result.and(self.send(shard));
-                }
-            }
+        self.cpu = Cpu::current();
+        let (engine, cpu) = (self.engine, self.cpu);
+        let on = |same_cpu| {
+            engine
+                .shards()
+                .filter(move |shard| engine.placement.shares_cpu(shard.index(), cpu) == same_cpu)
+        };
+        for shard in on(false).chain(on(true)) {
+            result = result.and(self.send(shard));
         }
-        for stream in 0..self.streams.len() {
+        // Polling for another owner would keep the one on this CPU from running.
+        for shard in on(true).chain(on(false)) {
             for slot in 0..WINDOW {
-                if let Some(ticket) = self.streams[stream].sent[slot].take() {
+                if let Some(ticket) = self.streams[shard.index()].sent[slot].take() {
                     result = result.and(self.collect(ticket));
                 }
             }

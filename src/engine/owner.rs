@@ -74,16 +74,6 @@ pub(crate) struct Owner {
     turns: u32,
 }
 
-/// Starts loading the entries of the next burst of `hashes`, and the buckets of the one after.
-#[inline]
-fn prefetch_ahead(shard: &Shard, hashes: impl Iterator<Item = KeyHash> + Clone, is_first: bool) {
-    if is_first {
-        shard.prefetch_slots(hashes.clone().take(BURST));
-    }
-    shard.prefetch_keys(hashes.clone().take(BURST));
-    shard.prefetch_slots(hashes.skip(BURST).take(BURST));
-}
-
 impl Owner {
     pub(super) fn new(
         engine: Arc<Engine>,
@@ -193,7 +183,7 @@ impl Owner {
         .unwrap_or(Err(Refusal::Stopped))
     }
 
-    #[inline]
+    #[inline(always)]
     fn execute(&mut self, request: &Request<'_>, out: &mut Vec<u8>) -> Result<Outcome, Refusal> {
         self.settle_for(request);
         self.store.execute(request, out)
@@ -237,7 +227,7 @@ impl Owner {
             loop {
                 if count.is_multiple_of(BURST) {
                     let hashes = posts.clone().map(|post| KeyHash::from_bits(post.hash));
-                    prefetch_ahead(&store.shard, hashes, count == 0);
+                    store.shard.prefetch_writes(hashes.take(BURST));
                 }
                 let Some(post) = posts.next() else { return };
                 count += 1;
@@ -272,8 +262,8 @@ impl Owner {
     pub(super) fn run(&mut self, batch: &mut Batch, mut answer: impl Answerer) -> bool {
         let first = batch.answered();
         for index in first..batch.len() {
-            if (index - first).is_multiple_of(BURST) {
-                prefetch_ahead(&self.store.shard, batch.hashes_from(index), index == first);
+            if (index - first).is_multiple_of(BURST) && index + 1 < batch.len() {
+                self.store.shard.prefetch_writes(batch.hashes_from(index).take(BURST));
             }
             let over_limit = batch.is_over_reply_limit();
             if over_limit && !batch.atomic {

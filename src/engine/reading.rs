@@ -2,8 +2,7 @@
 
 use super::seats::Tally;
 use super::shared::{Engine, ShardId};
-use crate::base::burst::prefetch_all;
-use crate::shard::{ENTRY_LINES, Key, KeyHash, Meta, Reach, Read, SPILL_LINES, Sighting, View};
+use crate::shard::{BucketLine, EntryLines, Key, KeyHash, Meta, Reach, Read, Sighting, View};
 
 /// Lock-free attempts at one key before its owner is asked.
 const READ_ATTEMPTS: usize = 3;
@@ -17,10 +16,10 @@ pub(crate) struct Sighted<'a> {
 }
 
 impl Sighted<'_> {
-    /// Starts loading the entries of `all`.
+    /// Fetches the entries of `all`.
     #[inline(always)]
     pub(crate) fn prefetch(all: impl Iterator<Item = Self>) {
-        prefetch_all(all.map(|one| one.view.address_of(one.sighting)), ENTRY_LINES);
+        EntryLines::fetch_all(all.filter_map(|one| one.view.lines_of(one.sighting)));
     }
 }
 
@@ -33,19 +32,26 @@ impl Engine {
     /// Starts loading the index bucket of a lone read, and the one that it may have spilled into.
     #[inline(always)]
     pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
-        self.view_of(hash).bucket_address(hash).prefetch(SPILL_LINES);
+        self.view_of(hash).prefetch_buckets(hash);
     }
 
-    /// Starts loading the index buckets of `hashes`, in whichever shards.
+    /// Fetches the index buckets of `hashes`, in whichever shards.
     #[inline(always)]
     pub(crate) fn prefetch_buckets(&self, hashes: impl Iterator<Item = KeyHash>) {
-        prefetch_all(hashes.map(|hash| self.view_of(hash).bucket_address(hash)), []);
+        BucketLine::fetch_all(hashes.filter_map(
+            #[inline(always)]
+            |hash| self.view_of(hash).bucket_line(hash),
+        ));
     }
 
-    /// Starts loading the likely entries of `hashes`. Best called once their buckets have arrived.
+    /// Fetches what is looked at to read the keys of `hashes`, of which there should be few.
     #[inline(always)]
-    pub(crate) fn prefetch_entries(&self, hashes: impl Iterator<Item = KeyHash>) {
-        prefetch_all(hashes.filter_map(|hash| self.view_of(hash).entry_address(hash)), ENTRY_LINES);
+    pub(crate) fn prefetch_reads(&self, hashes: impl Iterator<Item = KeyHash> + Clone) {
+        self.prefetch_buckets(hashes.clone());
+        EntryLines::fetch_all(hashes.filter_map(
+            #[inline(always)]
+            |hash| self.view_of(hash).entry_lines(hash),
+        ));
     }
 
     /// Reads `key` without its owner. [`Read::Raced`] means that the owner must be asked.

@@ -115,7 +115,7 @@ impl Store {
     }
 
     /// Runs `request`, appending what it returns to `out`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn execute(
         &mut self,
         request: &Request<'_>,
@@ -130,6 +130,15 @@ impl Store {
             let found = self.put(request.key, request.value, self.deadline(expiry, None));
             return Ok(Outcome { found, applied: true, number: 0 });
         }
+        self.execute_any(request, out)
+    }
+
+    #[inline(never)]
+    fn execute_any(
+        &mut self,
+        request: &Request<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<Outcome, Refusal> {
         if !request.action.is_keyed() {
             return self.execute_keyless(request, out);
         }
@@ -366,7 +375,7 @@ impl Store {
     }
 
     /// Every change to a key ends in `put`, `delete` or `retime`.
-    #[inline]
+    #[inline(always)]
     fn put(&mut self, key: Key<'_>, value: &[u8], deadline: Timestamp) -> Option<Meta> {
         self.traffic.writes += 1;
         if deadline.has_passed(|| self.shard.now()) {

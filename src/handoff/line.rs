@@ -137,6 +137,7 @@ impl Poster {
         id: PosterId,
         identity: Box<dyn Send>,
     ) -> Result<Self, Closed> {
+        inbox.marks.begin_use();
         let (posts, far_posts) = post_lane(capacity_words);
         inbox.join(Join::Poster(PosterEnd { channel, posts: far_posts, _identity: identity }))?;
         Ok(Self {

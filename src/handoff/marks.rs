@@ -7,8 +7,8 @@
 //! A zero fingerprint stands for any key of the cell, and a zero poster for any thread. Both only
 //! ever cause a needless wait, never a missed one.
 
-use crate::base::sync::AtomicU32;
-use crate::base::sync::Ordering::{Acquire, Release};
+use crate::base::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::base::sync::{AtomicBool, AtomicU32};
 
 const CELLS: usize = if cfg!(loom) { 1 } else { 8192 };
 const COUNT: u32 = (1 << 10) - 1;
@@ -28,12 +28,15 @@ impl PosterId {
 }
 
 pub(crate) struct Marks {
+    /// Whether any thread has posted. In a server none does, and the cells stay out of its caches.
+    in_use: AtomicBool,
     cells: Box<[AtomicU32; CELLS]>,
 }
 
 impl Default for Marks {
     fn default() -> Self {
-        Self { cells: Box::new(std::array::from_fn(|_| AtomicU32::new(0))) }
+        let cells = Box::new(std::array::from_fn(|_| AtomicU32::new(0)));
+        Self { in_use: AtomicBool::new(false), cells }
     }
 }
 
@@ -57,7 +60,13 @@ impl Marks {
     #[inline(always)]
     pub(crate) fn is_marked(&self, hash: u64) -> bool {
         // Acquire: pairs with `unmark`, so whoever finds the mark gone finds the write applied.
-        covers(self.cell(hash).load(Acquire), hash)
+        self.in_use.load(Relaxed) && covers(self.cell(hash).load(Acquire), hash)
+    }
+
+    /// Must come before a thread's first mark.
+    pub(super) fn begin_use(&self) {
+        // Relaxed: whoever must see a mark has synchronised with its poster's return.
+        self.in_use.store(true, Relaxed);
     }
 
     /// Whether the key is marked, and only by `poster`.

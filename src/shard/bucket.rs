@@ -15,7 +15,34 @@ use crate::base::sync::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 pub(super) const SLOTS: usize = 10;
 const EMPTY: u8 = 0;
-const OVERFLOW_MAX: u32 = 0xf;
+
+/// How many buckets further an entry goes when one is full. It varies with the tag, or full buckets
+/// would feed their neighbours and grow into long runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Stride(u8);
+
+impl Stride {
+    pub(super) const MAX: usize = if cfg!(loom) { 1 } else { 16 };
+
+    #[inline(always)]
+    pub(super) fn of(tag: u8) -> Self {
+        Self(if cfg!(loom) { 0 } else { tag >> 4 })
+    }
+
+    pub(super) fn all() -> impl Iterator<Item = Self> {
+        (0..Self::MAX as u8).map(Self)
+    }
+
+    #[inline(always)]
+    pub(super) fn buckets(self) -> usize {
+        usize::from(self.0) + 1
+    }
+
+    #[inline(always)]
+    fn bit(self) -> u32 {
+        1 << 16 << self.0
+    }
+}
 
 /// What the eviction policy knows about an entry's recent hits.
 pub(super) type Heat = u8;
@@ -27,8 +54,9 @@ pub(super) struct Bucket {
     first_tags: AtomicU64,
     last_tags: AtomicU16,
     heats: [AtomicU8; SLOTS],
-    /// The entries that had to be placed past this bucket, as eight counts by their tags. Once keys
-    /// have come and gone most buckets have some, and with one count a miss would search them all.
+    /// The count of entries that had to be placed past this bucket, and above it a bit for each of
+    /// their strides. Once keys have come and gone most buckets have some such entry, and without
+    /// the bits a miss would search them all. They are cleared when the count reaches zero.
     overflow: AtomicU32,
     positions: [AtomicU32; SLOTS],
 }
@@ -86,6 +114,12 @@ impl Bucket {
             .iter()
             .rfold(0, |mask, &other| mask << 1 | u32::from(other == tag));
         Slots(mask & Slots::ALL)
+    }
+
+    /// For bringing the line into the CPU's cache.
+    #[inline(always)]
+    pub(super) fn any_word(&self) -> u64 {
+        self.first_tags.load(Relaxed)
     }
 
     #[inline]
@@ -149,28 +183,41 @@ impl Bucket {
         self.heats[slot].store(heat, Relaxed);
     }
 
-    /// Whether a search for `tag` must go on to the next bucket.
+    pub(super) fn stride(&self, slot: usize) -> Stride {
+        let tags = if slot < 8 {
+            self.first_tags.load(Relaxed)
+        } else {
+            self.last_tags.load(Relaxed).into()
+        };
+        Stride::of((tags >> (slot % 8 * 8)) as u8)
+    }
+
+    /// Whether a search with `stride` must go on to another bucket.
     #[inline(always)]
-    pub(super) fn overflows_with(&self, tag: u8) -> bool {
-        // Relaxed: the count rises before the write that needs it is acknowledged.
-        self.overflow.load(Relaxed) >> overflow_shift(tag) & OVERFLOW_MAX != 0
+    pub(super) fn overflows_with(&self, stride: Stride) -> bool {
+        // Relaxed: the bit is set before the write that needs it is acknowledged.
+        self.overflow.load(Relaxed) & stride.bit() != 0
     }
 
     pub(super) fn overflows(&self) -> bool {
         self.overflow.load(Relaxed) != 0
     }
 
-    /// Counts an entry in or out. A count that has reached its limit stays there.
+    /// A count that has reached its limit stays there.
     #[inline]
-    pub(super) fn add_overflow(&self, tag: u8, change: i32) {
-        let (counts, shift) = (self.overflow.load(Relaxed), overflow_shift(tag));
-        if counts >> shift & OVERFLOW_MAX != OVERFLOW_MAX {
-            self.overflow.store(counts.wrapping_add_signed(change << shift), Relaxed);
-        }
+    pub(super) fn add_overflow(&self, stride: Stride) {
+        let word = self.overflow.load(Relaxed) | stride.bit();
+        self.overflow.store(word + u32::from(word as u16 != u16::MAX), Relaxed);
     }
-}
 
-#[inline(always)]
-fn overflow_shift(tag: u8) -> u32 {
-    u32::from(tag) % 8 * 4
+    #[inline]
+    pub(super) fn remove_overflow(&self) {
+        let word = self.overflow.load(Relaxed);
+        let left = match word as u16 {
+            1 => 0,
+            u16::MAX => word,
+            _ => word - 1,
+        };
+        self.overflow.store(left, Relaxed);
+    }
 }

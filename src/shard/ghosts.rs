@@ -8,7 +8,6 @@
 //! its kind have been evicted since.
 
 use super::key::KeyHash;
-use crate::base::burst::Address;
 
 const WAYS: usize = 8;
 const TICKS: u16 = 16;
@@ -60,9 +59,10 @@ impl Ghosts {
         ticks[usize::from(ghost >> 4 & 1)].wrapping_sub(ghost) % TICKS
     }
 
-    #[inline]
-    pub(super) fn address(&self, hash: KeyHash) -> Address {
-        Address::of(self.sets.as_ptr().wrapping_add(self.set_of(hash)))
+    /// A part of the set of `hash`, for bringing that into the CPU's cache.
+    #[inline(always)]
+    pub(super) fn any_word(&self, hash: KeyHash) -> &u16 {
+        self.sets.get(self.set_of(hash)).map_or(&0, |set| &set[0])
     }
 
     /// Remembers `hash` in place of the oldest ghost of its set.

@@ -214,7 +214,7 @@ impl Shard {
                 ours(hash).then_some(())?;
                 self.count_adopted(part)?;
                 chains.extend(part.header.is_linked().then_some(part));
-                view.bucket_address(hash).prefetch([]);
+                view.prefetch_buckets(hash);
                 batch.push((hash, part.position));
                 if batch.len() == BATCH {
                     batch

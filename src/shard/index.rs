@@ -1,17 +1,16 @@
 //! The hash table from key to ring position.
 //!
 //! A key's home bucket rises with its hash, whatever the table's size, and a full bucket spills
-//! into the next ones. That order lets the table be rebuilt at any other size from front to back:
+//! into later ones. That order lets the table be rebuilt at any other size from front to back:
 //! keys before the *frontier* are in the new table and the rest in the old, whose pages are given
 //! back as the frontier passes. It also makes a hash a scan cursor that survives any resize.
 
 use std::io;
 use std::ops::Range;
 
-use super::bucket::{Bucket, Heat};
+use super::bucket::{Bucket, Heat, Stride};
 use super::entry::Position;
 use super::key::KeyHash;
-use crate::base::burst::Address;
 use crate::base::memory::{HUGE_PAGE_BYTES, Region, prefetch};
 use crate::base::sync::AtomicU64;
 use crate::base::sync::Ordering::{Acquire, Release};
@@ -66,6 +65,24 @@ impl Table {
         self.base() + ((place.0 * self.buckets() as u64) >> 32) as usize
     }
 
+    #[inline(always)]
+    fn end(self) -> usize {
+        self.base() + self.buckets()
+    }
+
+    /// The bucket to try after `number`. Past the table's end, every one is used.
+    #[inline(always)]
+    fn after(self, number: usize, stride: Stride) -> usize {
+        number + if number < self.end() { stride.buckets() } else { 1 }
+    }
+
+    /// The buckets that `hash` may lie in, in the order that they are tried.
+    #[inline(always)]
+    fn path(self, hash: KeyHash) -> impl Iterator<Item = usize> {
+        let (home, stride) = (self.home(HashCursor::of(hash)), Stride::of(hash.tag()));
+        std::iter::successors(Some(home), move |&number| Some(self.after(number, stride)))
+    }
+
     /// The first place whose home is `buckets` or more after that of `from`.
     fn place_after(self, from: HashCursor, buckets: usize) -> HashCursor {
         let bucket = (self.home(from) - self.base() + buckets).min(self.buckets()) as u64;
@@ -104,7 +121,7 @@ pub(super) struct Index {
 
 impl Index {
     pub(super) fn new(buckets: usize, buckets_max: usize) -> io::Result<Self> {
-        let half = (2 * buckets_max).next_multiple_of(PAGE_BUCKETS);
+        let half = (2 * buckets_max + Stride::MAX - 1).next_multiple_of(PAGE_BUCKETS);
         let table = Table::new(0, buckets).0;
         let memory = Region::anonymous(2 * half)?;
         memory.use_huge_pages(0..half, buckets);
@@ -137,9 +154,19 @@ impl Index {
         self.table(HashCursor::of(hash)).home(HashCursor::of(hash))
     }
 
+    /// The home of `hash`, and the bucket that it spills into first.
     #[inline(always)]
-    pub(super) fn address(&self, hash: KeyHash) -> Address {
-        Address::of(self.memory.as_ptr().wrapping_add(self.home(hash)))
+    pub(super) fn first_buckets(&self, hash: KeyHash) -> Option<[&Bucket; 2]> {
+        let near: &[_; Stride::MAX + 1] = self.memory.get(self.home(hash)..)?.first_chunk()?;
+        Some([&near[0], &near[Stride::of(hash.tag()).buckets()]])
+    }
+
+    /// Starts loading both of those.
+    #[inline(always)]
+    pub(super) fn prefetch(&self, hash: KeyHash) {
+        let home = self.memory.as_ptr().wrapping_add(self.home(hash));
+        prefetch(home);
+        prefetch(home.wrapping_add(Stride::of(hash.tag()).buckets()));
     }
 
     /// Offers `accept` each slot that may hold `hash`, until it takes one.
@@ -158,7 +185,8 @@ impl Index {
         hash: KeyHash,
         mut accept: impl FnMut(usize, &'a Bucket, usize, Position) -> Option<T>,
     ) -> Option<T> {
-        let mut number = self.home(hash);
+        let (table, stride) = (self.table(HashCursor::of(hash)), Stride::of(hash.tag()));
+        let mut number = table.home(HashCursor::of(hash));
         loop {
             let bucket = self.memory.get(number)?;
             for slot in bucket.matching(hash.tag()) {
@@ -168,10 +196,10 @@ impl Index {
                     return Some(found);
                 }
             }
-            if !bucket.overflows_with(hash.tag()) {
+            if !bucket.overflows_with(stride) {
                 return None;
             }
-            number += 1;
+            number = table.after(number, stride);
         }
     }
 
@@ -186,7 +214,7 @@ impl Index {
     pub(super) fn first_at_home(&self, hash: KeyHash) -> Option<(&Bucket, usize, Position)> {
         let bucket = self.memory.get(self.home(hash))?;
         let Some(slot) = bucket.matching(hash.tag()).next() else {
-            prefetch(std::ptr::from_ref(bucket).wrapping_add(1));
+            prefetch(std::ptr::from_ref(bucket).wrapping_add(Stride::of(hash.tag()).buckets()));
             return None;
         };
         Some((bucket, slot, bucket.position(slot)?))
@@ -225,31 +253,31 @@ impl Index {
 
     #[inline]
     pub(super) fn insert(&self, hash: KeyHash, position: Position, heat: Heat) {
-        self.insert_from(self.home(hash), hash, position, heat);
+        self.insert_in(self.table(HashCursor::of(hash)), hash, position, heat);
     }
 
     #[inline]
-    fn insert_from(&self, home: usize, hash: KeyHash, position: Position, heat: Heat) {
-        for bucket in &self.memory[home..] {
+    fn insert_in(&self, table: Table, hash: KeyHash, position: Position, heat: Heat) {
+        // There is a spare slot past the table's end for every entry.
+        for bucket in table.path(hash).map(|number| &self.memory[number]) {
             if let Some(slot) = bucket.vacant().next() {
                 return bucket.fill(slot, hash.tag(), position, heat);
             }
-            bucket.add_overflow(hash.tag(), 1);
+            bucket.add_overflow(Stride::of(hash.tag()));
         }
-        unreachable!("the index has a spare slot for every entry");
     }
 
     #[inline]
     pub(super) fn remove(&self, hash: KeyHash, slot: Slot) {
-        self.remove_from(self.home(hash), hash, slot);
+        self.remove_along(self.table(HashCursor::of(hash)).path(hash), slot);
     }
 
     #[inline]
-    fn remove_from(&self, home: usize, hash: KeyHash, slot: Slot) {
+    fn remove_along(&self, path: impl Iterator<Item = usize>, slot: Slot) {
         self.bucket(slot).vacate(slot.within_bucket());
-        self.memory[home..slot.bucket as usize]
-            .iter()
-            .for_each(|bucket| bucket.add_overflow(hash.tag(), -1));
+        for passed in path.take_while(|&number| number < slot.bucket as usize) {
+            self.memory[passed].remove_overflow();
+        }
     }
 
     /// Visits every slot of the keys from `from` to the returned place, which is about `buckets`
@@ -263,15 +291,37 @@ impl Index {
         let table = self.table(from);
         let limit = if from < self.frontier() { self.frontier() } else { HashCursor::END };
         let until = table.place_after(from, buckets).min(limit);
-        let last_home = table.home(HashCursor(until.0 - 1));
-        for number in table.home(from).. {
+        let (first_home, last_home) = (table.home(from), table.home(HashCursor(until.0 - 1)));
+        let mut visit_bucket = |number: usize, only: Option<Stride>| {
             let bucket = &self.memory[number];
             for slot in bucket.occupied() {
-                if let Some(position) = bucket.position(slot) {
+                if only.is_none_or(|stride| stride == bucket.stride(slot))
+                    && let Some(position) = bucket.position(slot)
+                {
                     visit(Slot::new(number, slot), position);
                 }
             }
-            if number >= last_home && !bucket.overflows() {
+        };
+        (first_home..=last_home).for_each(|number| visit_bucket(number, None));
+        // Every path that leaves these buckets is followed. Within the table no two of them meet.
+        let mut passes_end = false;
+        for stride in Stride::all() {
+            for mut number in
+                (last_home + 1).saturating_sub(stride.buckets()).max(first_home)..=last_home
+            {
+                while self.memory[number].overflows_with(stride) {
+                    number += stride.buckets();
+                    if number >= table.end() {
+                        passes_end = true;
+                        break;
+                    }
+                    visit_bucket(number, Some(stride));
+                }
+            }
+        }
+        for number in (table.end()..).take_while(|_| passes_end) {
+            visit_bucket(number, None);
+            if number + 1 >= table.end() + Stride::MAX && !self.memory[number].overflows() {
                 break;
             }
         }
@@ -300,7 +350,7 @@ impl Index {
     ) {
         let (old, new, from) = (self.current(), self.next(), self.frontier());
         for &(hash, slot, position) in slots {
-            self.insert_from(new.home(HashCursor::of(hash)), hash, position, self.heat(slot));
+            self.insert_in(new, hash, position, self.heat(slot));
         }
         // Release, all three: a reader sent to the new table finds the slots put there above.
         if until == HashCursor::END {
@@ -315,7 +365,7 @@ impl Index {
         for &(hash, slot, _) in
             slots.iter().filter(|(_, slot, _)| slot.bucket as usize >= first_left)
         {
-            self.remove_from(first_left, hash, slot);
+            self.remove_along(old.path(hash).filter(|&number| number >= first_left), slot);
         }
         let page = |bucket: usize| bucket / PAGE_BUCKETS * PAGE_BUCKETS;
         if page(old.home(from)) < page(first_left) {
@@ -326,5 +376,56 @@ impl Index {
     /// Empties the index for good.
     pub(super) fn release(&self) {
         self.memory.release(0..self.memory.len());
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    /// An index at its fullest, after every key has been replaced many times.
+    fn churned(buckets: usize) -> (Index, Vec<KeyHash>) {
+        let (index, mut random) =
+            (Index::new(buckets, buckets).unwrap(), fastrand::Rng::with_seed(1));
+        let mut hashes = Vec::new();
+        for number in (0..buckets * 17 / 2).cycle().take(buckets * 200) {
+            let (hash, position) = (KeyHash::from_bits(random.u64(..)), Position::at_word(number));
+            match hashes.get_mut(number).map(|old| std::mem::replace(old, hash)) {
+                Some(old) => index.remove(old, index.slot_of(old, position)),
+                None => hashes.push(hash),
+            }
+            index.insert(hash, position, 0);
+        }
+        (index, hashes)
+    }
+
+    #[test]
+    fn a_miss_searches_few_buckets_after_keys_have_come_and_gone() {
+        let ((index, _), mut random) = (churned(4096), fastrand::Rng::with_seed(2));
+        let searched = |_| {
+            let hash = KeyHash::from_bits(random.u64(..));
+            let goes_on =
+                |&number: &usize| index.memory[number].overflows_with(Stride::of(hash.tag()));
+            1 + index.current().path(hash).take_while(goes_on).count()
+        };
+        let total: usize = (0..1000).map(searched).sum();
+        assert!(total < 2500, "{total} buckets for 1,000 misses");
+    }
+
+    #[test]
+    fn visits_of_any_length_meet_each_key_once() {
+        for (buckets, step) in [(64, 1), (64, 100), (700, 3), (700, 40)] {
+            let (index, hashes) = churned(buckets);
+            let (mut from, mut met) = (HashCursor::START, Vec::new());
+            while from < HashCursor::END {
+                let mut visited = Vec::new();
+                let until = index.visit(from, step, |_, position| visited.push(position.word()));
+                visited.retain(|&key| (from..until).contains(&HashCursor::of(hashes[key])));
+                met.append(&mut visited);
+                from = until;
+            }
+            met.sort_unstable();
+            assert_eq!(met, Vec::from_iter(0..hashes.len()));
+        }
     }
 }

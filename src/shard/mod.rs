@@ -35,7 +35,7 @@ pub(crate) use image::{Manifest, SavedBlock};
 pub(crate) use index::HashCursor;
 pub(crate) use key::{Database, Key, KeyHash, KeyHasher};
 pub use policy::Eviction;
-pub(crate) use prefetching::{ENTRY_LINES, SPILL_LINES};
+pub(crate) use prefetching::{BucketLine, EntryLines};
 pub(crate) use resize::{Budget, SHARD_BYTES_MAX, SHARD_BYTES_MIN};
 pub(crate) use state::{Census, Found, Shard, ShardConfig, Usage};
 pub(crate) use view::{Reach, Read, Sighting, View};

@@ -1,50 +1,101 @@
-//! Where the memory of a key is, so that it can be fetched before it is needed.
+//! Fetching the memory of keys before it is needed. What is read here is never used, so every load
+//! is relaxed.
 
+use super::bucket::Bucket;
 use super::entry::Position;
 use super::key::KeyHash;
 use super::state::Shard;
 use super::view::View;
-use crate::base::burst::{Address, prefetch_all};
+use crate::base::burst::fetch_all;
+use crate::base::memory::prefetch;
+use crate::base::sync::{AtomicU64, Ordering::Relaxed};
 
-/// The bytes past an address at which more lines are fetched: for the bucket after a key's own,
-/// which up to one key in four has spilled into; for a header and a key; and for a small entry.
-pub(crate) const SPILL_LINES: [usize; 1] = [64];
-pub(super) const KEY_LINES: [usize; 1] = [24];
-pub(crate) const ENTRY_LINES: [usize; 2] = [64, 120];
+/// A key's first bucket.
+#[derive(Clone, Copy)]
+pub(crate) struct BucketLine<'a>(&'a Bucket);
+
+/// The start of an entry, which is all of a small one.
+#[derive(Clone, Copy)]
+pub(crate) struct EntryLines<'a>(&'a [AtomicU64; 16]);
+
+impl BucketLine<'_> {
+    #[inline(always)]
+    pub(crate) fn fetch_all(lines: impl Iterator<Item = Self>) {
+        fetch_all(lines, |line| line.0.any_word());
+    }
+}
+
+impl EntryLines<'_> {
+    #[inline(always)]
+    pub(crate) fn fetch_all(entries: impl Iterator<Item = Self>) {
+        fetch_all(entries, |Self(words)| {
+            words[0].load(Relaxed) ^ words[8].load(Relaxed) ^ words[15].load(Relaxed)
+        });
+    }
+
+    /// Only the headers and keys.
+    #[inline(always)]
+    pub(super) fn fetch_keys(entries: impl Iterator<Item = Self>) {
+        fetch_all(entries, |Self(words)| words[0].load(Relaxed) ^ words[3].load(Relaxed));
+    }
+}
 
 impl View {
     #[inline(always)]
-    pub(crate) fn bucket_address(&self, hash: KeyHash) -> Address {
-        self.index.address(hash)
+    pub(crate) fn bucket_line(&self, hash: KeyHash) -> Option<BucketLine<'_>> {
+        self.index.first_buckets(hash).map(|[home, _]| BucketLine(home))
     }
 
     /// Where the entry of `hash` probably is. Best called once its bucket has arrived.
     #[inline(always)]
-    pub(crate) fn entry_address(&self, hash: KeyHash) -> Option<Address> {
-        self.index.first(hash).map(|(_, _, position)| self.address_at(position))
+    pub(crate) fn entry_lines(&self, hash: KeyHash) -> Option<EntryLines<'_>> {
+        self.lines_at(self.index.first(hash)?.2)
     }
 
     #[inline(always)]
-    pub(super) fn address_at(&self, position: Position) -> Address {
-        Address::of(self.ring.as_ptr().wrapping_add(position.word()))
+    pub(super) fn lines_at(&self, position: Position) -> Option<EntryLines<'_>> {
+        self.ring.get(position.word()..)?.first_chunk().map(EntryLines)
+    }
+
+    /// For a lone read, which waits on latency and not on bandwidth. It also starts on the bucket
+    /// that the key spills into first, as up to one in four have.
+    #[inline(always)]
+    pub(crate) fn prefetch_buckets(&self, hash: KeyHash) {
+        self.index.prefetch(hash);
+    }
+
+    /// Starts loading one entry, without waiting for it.
+    #[inline(always)]
+    pub(super) fn prefetch_at(&self, position: Position) {
+        let start = self.ring.as_ptr().wrapping_add(position.word());
+        prefetch(start);
+        prefetch(start.wrapping_add(8));
+        prefetch(start.wrapping_add(15));
     }
 }
 
 impl Shard {
-    /// Starts loading what writes of `hashes` look at first.
+    /// Fetches what is looked at to add or evict the keys of `hashes`.
     #[inline]
-    pub(crate) fn prefetch_slots(&self, hashes: impl Iterator<Item = KeyHash> + Clone) {
-        let (view, ghosts) = (&*self.view, &self.policy.ghosts);
-        prefetch_all(hashes.clone().map(|hash| view.bucket_address(hash)), SPILL_LINES);
-        if ghosts.capacity() > 0 {
-            prefetch_all(hashes.map(|hash| ghosts.address(hash)), []);
-        }
+    pub(crate) fn prefetch_slots(&self, hashes: impl Iterator<Item = KeyHash>) {
+        let (index, ghosts) = (&self.view.index, &self.policy.ghosts);
+        let places = hashes.filter_map(
+            #[inline(always)]
+            |hash| Some((index.first_buckets(hash)?, ghosts.any_word(hash))),
+        );
+        fetch_all(places, |([home, spill], &ghost)| {
+            home.any_word() ^ spill.any_word() ^ u64::from(ghost)
+        });
     }
 
-    /// Starts loading what they look at next, once that has arrived.
+    /// Fetches what is looked at to write the keys of `hashes`, of which there should be few.
     #[inline]
-    pub(crate) fn prefetch_keys(&self, hashes: impl Iterator<Item = KeyHash>) {
+    pub(crate) fn prefetch_writes(&self, hashes: impl Iterator<Item = KeyHash> + Clone) {
+        self.prefetch_slots(hashes.clone());
         let view = &*self.view;
-        prefetch_all(hashes.filter_map(|hash| view.entry_address(hash)), KEY_LINES);
+        EntryLines::fetch_keys(hashes.filter_map(
+            #[inline(always)]
+            |hash| view.entry_lines(hash),
+        ));
     }
 }

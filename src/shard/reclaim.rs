@@ -240,7 +240,7 @@ impl Shard {
         (offset, due)
     }
 
-    #[inline]
+    #[inline(always)]
     fn treat(
         &mut self,
         position: Position,
@@ -256,11 +256,7 @@ impl Shard {
         }
         let refuge = if treatment == Treatment::Move { queue } else { self.policy.refuge() };
         if part.header.is_piece() && treatment == Treatment::Evict {
-            let mut head = part;
-            while let Some(previous) = head.link().previous {
-                head = self.ring.entry(previous);
-            }
-            return self.treat(head.position, self.hash_of(head), queue, treatment, now);
+            return self.evict_chain(position, queue, now);
         }
         if part.header.is_piece() {
             // A chain stays or goes as its entry is judged. Until then its pieces only move.
@@ -285,6 +281,16 @@ impl Shard {
             RemovalCause::Evicted
         };
         self.remove(found, cause);
+    }
+
+    /// Evicts the entry that has a piece at `position`.
+    #[inline(never)]
+    fn evict_chain(&mut self, position: Position, queue: Queue, now: Timestamp) {
+        let mut head = self.ring.entry(position);
+        while let Some(previous) = head.link().previous {
+            head = self.ring.entry(previous);
+        }
+        self.treat(head.position, self.hash_of(head), queue, Treatment::Evict, now);
     }
 
     #[inline]

@@ -8,9 +8,9 @@ use super::ghosts::Ghosts;
 use super::index::{BUCKET_BYTES, HashCursor, Slot};
 use super::key::KeyHash;
 use super::policy::Eviction;
+use super::prefetching::EntryLines;
 use super::reclaim::{RESERVE_BLOCKS, Treatment};
 use super::state::Shard;
-use crate::base::burst::prefetch_all;
 use crate::base::words::{WORD_BYTES, words_for};
 
 /// The smallest budget that a shard works in.
@@ -21,7 +21,7 @@ pub(crate) const SHARD_BYTES_MAX: usize = (32 << 30) - BLOCK_BYTES;
 /// Entries per hundred index slots: what a resize aims at, what starts one, and what is never
 /// passed. Beyond these, searches run through several buckets.
 const LOAD_TARGET: usize = 81;
-const LOAD_GROW: usize = if cfg!(loom) { 10 } else { 87 };
+const LOAD_GROW: usize = if cfg!(loom) { 10 } else { 85 };
 const LOAD_LIMIT: usize = 94;
 /// A table this empty shrinks when the ring is short of room.
 const LOAD_SHRINK: usize = 50;
@@ -250,7 +250,7 @@ impl Shard {
                 moving.push((KeyHash::default(), slot, position));
             },
         );
-        prefetch_all(moving.iter().map(|&(_, _, position)| self.view.address_at(position)), []);
+        EntryLines::fetch_keys(moving.iter().filter_map(|&(.., at)| self.view.lines_at(at)));
         moving.retain_mut(|(hash, _, position)| {
             *hash = self.hash_of(self.ring.entry(*position));
             HashCursor::of(*hash) < until

@@ -68,18 +68,23 @@ impl Ring {
             + header.value_len().div_ceil(PIECE_BYTES) * PIECE_WORDS
     }
 
-    #[inline]
+    #[inline(always)]
     fn claim(&mut self, queue: Queue, words: usize) -> Position {
         if !self.blocks.fits(queue, words) {
-            self.close(queue);
-            let block = self.blocks.open(queue);
-            self.note_resident(block);
+            self.open_block(queue);
         }
         let position = self.blocks.claim(queue, words);
         let ahead = self.view.ring.as_ptr().wrapping_add(position.word() + WRITE_AHEAD_WORDS);
         prefetch(ahead);
         prefetch(ahead.wrapping_add(8));
         position
+    }
+
+    #[cold]
+    fn open_block(&mut self, queue: Queue) {
+        self.close(queue);
+        let block = self.blocks.open(queue);
+        self.note_resident(block);
     }
 
     /// Writes an entry at the end of `queue`. Enough blocks must be free.
@@ -157,7 +162,7 @@ impl Ring {
 
     /// Marks one part dead, and frees its block if it was the last alive. Nothing that a new
     /// reader can reach may point at it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn kill_part(&mut self, position: Position) {
         let header = self.entry(position).header;
         self.view.ring[position.word()].store(header.killed().0, Relaxed);
@@ -215,6 +220,7 @@ impl Ring {
         }
     }
 
+    #[cold]
     fn free(&mut self, block: usize) {
         self.blocks.free(block);
         self.view.advance_epoch([block]);

@@ -11,7 +11,6 @@ use super::hooks::{Hooks, RemovalCause, contain};
 use super::index::{HashCursor, Index, Slot};
 use super::key::{Database, Key, KeyHash, KeyHasher};
 use super::policy::{Eviction, Policy};
-use super::prefetching::KEY_LINES;
 use super::resize::{Budget, Sizing};
 use super::ring::Ring;
 use super::upkeep::Compaction;
@@ -300,7 +299,7 @@ impl Shard {
         entry.header.era() == self.view.era(entry.database())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn hash_of(&self, entry: Entry<'_>) -> KeyHash {
         self.config.hasher.key(entry.database(), entry.key()).hash
     }
@@ -317,8 +316,7 @@ impl Shard {
             return from;
         }
         let (index, now) = (&self.view.index, self.now());
-        let until = index
-            .visit(from, buckets, |_, position| self.view.address_at(position).prefetch(KEY_LINES));
+        let until = index.visit(from, buckets, |_, position| self.view.prefetch_at(position));
         index.visit(from, buckets, |_, position| {
             let entry = self.ring.entry(position);
             if self.is_current(entry)

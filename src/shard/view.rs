@@ -12,8 +12,7 @@ use super::entry::{
 };
 use super::index::{Index, Slot};
 use super::key::{Database, Key, KeyHash};
-use super::prefetching::ENTRY_LINES;
-use crate::base::burst::Address;
+use super::prefetching::EntryLines;
 use crate::base::memory::Region;
 use crate::base::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::base::sync::{AtomicU8, AtomicU64, fence};
@@ -100,7 +99,7 @@ impl View {
         frame: impl FnOnce(Meta, &mut Vec<u8>),
     ) -> Option<Meta> {
         let sighting = self.sight(key.hash, Reach::Spills)?;
-        self.address_of(sighting).prefetch(ENTRY_LINES);
+        self.prefetch_at(sighting.position);
         self.read_sighted(sighting, key, now, out, frame)
     }
 
@@ -117,8 +116,8 @@ impl View {
     }
 
     #[inline(always)]
-    pub(crate) fn address_of(&self, sighting: Sighting<'_>) -> Address {
-        self.address_at(sighting.position)
+    pub(crate) fn lines_of(&self, sighting: Sighting<'_>) -> Option<EntryLines<'_>> {
+        self.lines_at(sighting.position)
     }
 
     /// The second half. The value is the one that the key had when it was sighted in this view.
@@ -233,7 +232,7 @@ impl View {
         let identity = Header::identity(key.bytes.len(), key.database, self.era(key.database));
         // Loads from the ring are relaxed, and count for nothing until they are validated.
         let found = self.index.find(key.hash, |slot, position| {
-            self.address_at(position).prefetch(ENTRY_LINES);
+            self.prefetch_at(position);
             let words = self.ring.get(position.word()..)?;
             let header = Header(words.first()?.load(Relaxed));
             if header.has_identity(identity)

@@ -190,10 +190,10 @@ impl Connections {
             return false;
         }
         let engine = owner.engine();
-        if !self.commons.guessed.is_empty() {
-            engine.prefetch_buckets(self.commons.guessed.iter().copied());
-            engine.prefetch_entries(self.commons.guessed.drain(..));
+        if self.commons.guessed.len() > 1 {
+            engine.prefetch_reads(self.commons.guessed.iter().copied());
         }
+        self.commons.guessed.clear();
         let mut due = std::mem::replace(&mut self.ledger.due, std::mem::take(&mut self.working));
         for &slot in &due {
             if let Some(connection) = self.table.get_mut(slot.index())

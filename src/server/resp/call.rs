@@ -187,8 +187,7 @@ impl<'a, 'c> Call<'a, 'c> {
             for (key, index) in group.iter_mut().zip((index..).step_by(step)) {
                 *key = self.engine().key(database, arguments.at(index));
             }
-            self.engine().prefetch_buckets(group.iter().map(|key| key.hash));
-            self.engine().prefetch_entries(group.iter().map(|key| key.hash));
+            self.engine().prefetch_reads(group.iter().map(|key| key.hash));
             for &key in &*group {
                 let last = index + step >= arguments.len();
                 visit(self, key, index, last);

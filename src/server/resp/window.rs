@@ -1,19 +1,18 @@
 //! The commands that are parsed but not yet run.
 //!
-//! A lookup misses the processor's caches twice, in the index and in the ring. So a window's buckets
-//! are all requested first, and then its entries, a group at a time.
+//! A lookup misses the processor's caches twice, in the index and in the ring. So the memory of a
+//! group of commands is fetched together, before the first of them runs.
 
 use super::arguments::Arguments;
 use super::limits::FrameLimits;
 use super::parser::{Broken, Frame, Parser};
 use super::table::{self, Command, Flags, Keys};
+use crate::base::burst::BURST;
 use crate::base::memory::prefetch;
 use crate::engine::Owner;
 use crate::shard::{Database, KeyHash};
 
 const WINDOW_COMMANDS: usize = 64;
-/// The entries of this many commands are requested together, one group ahead of their turn.
-const GROUP_COMMANDS: usize = 16;
 /// The parser skips values, which hides its path from the processor's own prefetcher.
 const INPUT_BYTES_AHEAD: usize = 512;
 
@@ -94,23 +93,16 @@ impl Window {
             input = &input[frame.len..];
             self.commands.push(Parsed { frame, command, hash, lookup });
         }
-        if self.commands.len() > 1 {
-            engine.prefetch_buckets(hashes(&self.commands, Lookup::Read));
-            owner.shard().prefetch_slots(hashes(&self.commands, Lookup::Write));
-            self.prefetch_entries(owner, 0);
-            self.prefetch_entries(owner, GROUP_COMMANDS);
-        }
+        self.prefetch_group(owner);
         self.broken.filter(|_| self.commands.is_empty()).map_or(Ok(()), Err)
     }
 
-    /// Requests the entries of the group of commands that starts at `first`.
     #[inline(never)]
-    fn prefetch_entries(&self, owner: &Owner, first: usize) {
-        let Some(group) = self.commands.chunks(GROUP_COMMANDS).nth(first / GROUP_COMMANDS) else {
-            return;
-        };
-        owner.engine().prefetch_entries(hashes(group, Lookup::Read));
-        owner.shard().prefetch_keys(hashes(group, Lookup::Write));
+    fn prefetch_group(&self, owner: &Owner) {
+        if let Some(group @ [_, _, ..]) = self.commands[self.next..].chunks(BURST).next() {
+            owner.engine().prefetch_reads(hashes(group, Lookup::Read));
+            owner.shard().prefetch_writes(hashes(group, Lookup::Write));
+        }
     }
 
     /// The next command, which `input` must start with.
@@ -123,8 +115,8 @@ impl Window {
     #[inline(always)]
     pub(super) fn pop(&mut self, owner: &Owner) {
         self.next += 1;
-        if self.next.is_multiple_of(GROUP_COMMANDS) {
-            self.prefetch_entries(owner, self.next + GROUP_COMMANDS);
+        if self.next.is_multiple_of(BURST) {
+            self.prefetch_group(owner);
         }
     }
 
