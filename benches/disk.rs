@@ -1,13 +1,15 @@
 //! The disk tier beside foyer's hybrid cache: `cargo bench --bench disk [-- 1024 | 16384 | memory]`.
 //!
 //! Each holds ten times its memory budget, in buffered files in the system's temporary folder. Reads
-//! are uniform, once with the files in the page cache and once with them dropped from it. A write
-//! phase ends when all is in the files; only Rondel also syncs them. Foyer sheds writes that its
+//! are uniform, once with the files in the page cache and once with them dropped from it. Writes
+//! are timed until all is in the files, which Rondel syncs as it goes and foyer does not, and also
+//! until both have synced them. Foyer sheds writes that its
 //! flushers are behind on, so its writer waits for them every few megabytes.
 
 #[path = "common/timing.rs"]
 mod timing;
 
+use std::fs::File;
 use std::path::Path;
 
 use foyer::{
@@ -22,7 +24,7 @@ const MEMORY_BYTES: usize = 32 << 20;
 const DATA_BYTES: usize = 10 * MEMORY_BYTES;
 const DISK_BYTES: usize = 2 * DATA_BYTES;
 const READS_IN_FLIGHT: u64 = 64;
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
 
 type Key = [u8; 16];
 
@@ -34,7 +36,8 @@ trait Hybrid: Clone + Send + Sync + 'static {
     fn open(runtime: &Runtime, directory: &Path) -> Self;
     fn fill(&self, runtime: &Runtime, keys: u64, value: &[u8]);
     fn read(&self, key: Key) -> impl Future<Output = bool> + Send;
-    fn close(&self, runtime: &Runtime);
+    /// Returns the bytes of memory that it took for each key on disk, if it can tell.
+    fn close(&self, runtime: &Runtime) -> Option<f64>;
 }
 
 fn tier(directory: &Path) -> rondel::Builder {
@@ -59,11 +62,10 @@ impl Hybrid for rondel::AsyncCache {
         self.get(key).await.unwrap().is_some()
     }
 
-    fn close(&self, _: &Runtime) {
+    fn close(&self, _: &Runtime) -> Option<f64> {
         let disk = self.blocking().stats().unwrap().disk.unwrap();
-        let bytes = disk.index_bytes as f64 / disk.keys as f64;
-        println!("  Rondel's index: {bytes:.1} bytes a key (target 32)");
         self.blocking().close().unwrap();
+        Some(disk.index_bytes as f64 / disk.keys as f64)
     }
 }
 
@@ -96,14 +98,18 @@ impl Hybrid for HybridCache<u128, Vec<u8>> {
         self.get(&u128::from_le_bytes(key)).await.unwrap().is_some()
     }
 
-    fn close(&self, runtime: &Runtime) {
+    fn close(&self, runtime: &Runtime) -> Option<f64> {
         runtime.block_on(HybridCache::close(self)).unwrap();
+        None
     }
 }
 
+fn files(directory: &Path) -> impl Iterator<Item = File> {
+    std::fs::read_dir(directory).unwrap().filter_map(|entry| File::open(entry.unwrap().path()).ok())
+}
+
 fn drop_page_cache(directory: &Path) {
-    for entry in std::fs::read_dir(directory).unwrap() {
-        let Ok(file) = std::fs::File::open(entry.unwrap().path()) else { continue };
+    for file in files(directory) {
         file.sync_data().unwrap();
         rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
     }
@@ -130,24 +136,26 @@ fn read(cache: &impl Hybrid, runtime: &Runtime, keys: u64, reads: u64, in_flight
     hits as f64 / time.as_secs_f64()
 }
 
-const WORKS: [&str; 4] = [
-    "writes",
+const WORKS: [&str; 5] = [
+    "writes, which only Rondel syncs",
+    "writes, synced by both",
     "reads, cached files, 64 in flight",
     "reads, cached files, 1 in flight",
     "reads, cold files, 64 in flight",
 ];
 
-fn measure<H: Hybrid>(runtime: &Runtime, value_bytes: usize) -> [f64; WORKS.len()] {
+fn measure<H: Hybrid>(runtime: &Runtime, value_bytes: usize) -> ([f64; WORKS.len()], Option<f64>) {
     let (directory, keys) = (tempfile::tempdir().unwrap(), (DATA_BYTES / value_bytes) as u64);
     let cache = H::open(runtime, directory.path());
-    let writes =
-        keys as f64 / timed(|| cache.fill(runtime, keys, &vec![0x5a; value_bytes])).as_secs_f64();
+    let filled = timed(|| cache.fill(runtime, keys, &vec![0x5a; value_bytes]));
+    let synced =
+        filled + timed(|| files(directory.path()).for_each(|file| file.sync_data().unwrap()));
+    let [writes, synced] = [filled, synced].map(|time| keys as f64 / time.as_secs_f64());
     let cached = read(&cache, runtime, keys, 64_000, READS_IN_FLIGHT);
     let single = read(&cache, runtime, keys, 8000, 1);
     drop_page_cache(directory.path());
     let cold = read(&cache, runtime, keys, 12_800, READS_IN_FLIGHT);
-    cache.close(runtime);
-    [writes, cached, single, cold]
+    ([writes, synced, cached, single, cold], cache.close(runtime))
 }
 
 fn beside_foyer(value_bytes: usize) {
@@ -159,15 +167,21 @@ fn beside_foyer(value_bytes: usize) {
     let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
     for (index, work) in WORKS.iter().enumerate() {
         let of = |pick: fn(f64, f64) -> f64| {
-            median(rounds.iter().map(|(ours, theirs)| pick(ours[index], theirs[index])).collect())
+            median(
+                rounds.iter().map(|(ours, theirs)| pick(ours.0[index], theirs.0[index])).collect(),
+            )
         };
         println!(
-            "{value_bytes}-byte values, {work}: Rondel {:.0}/s, foyer {:.0}/s, {:.2}× (target 1.5×)",
+            "| {value_bytes}-byte values: {work} | {:.0}/s | {:.0}/s | {:.2}× | 1.5× |",
             of(|ours, _| ours),
             of(|_, theirs| theirs),
             of(|ours, theirs| ours / theirs)
         );
     }
+    let bytes = median(rounds.iter().filter_map(|(ours, _)| ours.1).collect());
+    println!(
+        "| {value_bytes}-byte values: memory for each key | {bytes:.1} bytes | | | 32 bytes |"
+    );
 }
 
 fn memory_hits() {
@@ -182,17 +196,18 @@ fn memory_hits() {
     let seconds = |cache: &Cache| {
         let (mut random, mut value) = (fastrand::Rng::with_seed(1), Vec::new());
         timed(|| {
-            (0..2_000_000)
+            (0..500_000)
                 .for_each(|_| assert!(cache.get_into(key(random.u64(..KEYS)), &mut value).unwrap()))
         })
         .as_secs_f64()
     };
-    let share = median((0..9).map(|_| seconds(&caches[0]) / seconds(&caches[1])).collect());
-    println!("memory hits: {:.0}% of their memory-only rate (target 90%)", 100.0 * share);
+    let share = median((0..21).map(|_| seconds(&caches[0]) / seconds(&caches[1])).collect());
+    println!("| memory hits, against Rondel without a tier | | | {share:.2}× | 0.9× |");
 }
 
 fn main() {
     let wanted: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    println!("| work | Rondel | foyer | ratio | target |\n|---|--:|--:|--:|--:|");
     for part in ["1024", "16384", "memory"] {
         if wanted.is_empty() || wanted.iter().any(|word| word == part) {
             part.parse().map_or_else(|_| memory_hits(), beside_foyer);
