@@ -3,7 +3,6 @@
 //! Entries are a 16-byte key and a 100-byte value. The files go in the system's temporary folder,
 //! so set `TMPDIR` to measure another disk.
 
-#[allow(dead_code, reason = "the benchmarks share it")]
 #[path = "common/timing.rs"]
 mod timing;
 
@@ -11,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use rondel::{Builder, Cache, Fsync, IoMode, Persistence};
-use timing::median;
+use timing::{median, timed};
 
 const VALUE: [u8; 100] = [0x5a; 100];
 const ROUNDS: usize = 3;
@@ -24,15 +23,10 @@ fn builder() -> Builder {
     Cache::builder().max_bytes(1 << 30)
 }
 
-fn timed<T>(work: impl FnOnce() -> T) -> (f64, T) {
-    let began = Instant::now();
-    let result = work();
-    (began.elapsed().as_secs_f64(), result)
-}
-
 /// Returns the seconds that it took.
 fn fill(cache: &Cache, entries: u64) -> f64 {
-    timed(|| cache.set_many((0..entries).map(|number| (key(number), &VALUE))).unwrap()).0
+    timed(|| cache.set_many((0..entries).map(|number| (key(number), &VALUE))).unwrap())
+        .as_secs_f64()
 }
 
 /// The most that the disk takes of a log, with no cache in the way.
@@ -44,7 +38,7 @@ fn disk_bytes_per_second() -> f64 {
         (0..64).for_each(|_| file.write_all(&block).unwrap());
         file.sync_data().unwrap();
     };
-    f64::from(32 << 24) / timed(|| (0..32).for_each(write)).0
+    f64::from(32 << 24) / timed(|| (0..32).for_each(write)).as_secs_f64()
 }
 
 /// Overwrites a million keys again and again, in caches whose memory has all been touched.
@@ -96,8 +90,9 @@ fn always() {
         let cache =
             builder().io(io).data_dir(directory.path()).fsync(Fsync::Always).build().unwrap();
         let write = || (0..WRITES).for_each(|number| cache.set(key(number), VALUE).unwrap());
-        let (seconds, ()) =
-            timed(|| std::thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(write))));
+        let seconds =
+            timed(|| std::thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(write))))
+                .as_secs_f64();
         let (writes, stats) = ((WRITES * threads) as f64, cache.stats().unwrap().storage.unwrap());
         println!(
             "set, always, {threads} thread(s), {}: {:.0}/s, {:.1} writes a sync",
@@ -120,7 +115,7 @@ fn write_load(cache: &Cache, keys: u64, stop: &AtomicBool, latencies: &mut Vec<f
     latencies.clear();
     while !stop.load(Ordering::Relaxed) && latencies.len() < latencies.capacity() {
         let batch = (0..16).map(|_| (key(random.u64(..keys)), &VALUE));
-        latencies.push(timed(|| cache.set_many(batch).unwrap()).0 as f32);
+        latencies.push(timed(|| cache.set_many(batch).unwrap()).as_secs_f32());
     }
     let rate = latencies.len() as f64 / began.elapsed().as_secs_f64();
     latencies.sort_unstable_by(f32::total_cmp);
@@ -136,8 +131,9 @@ fn snapshot() {
     let mut latencies = vec![1.0; 4_000_000];
     for saving in [false, true, false, true] {
         let (stop, before) = (AtomicBool::new(false), resident_bytes());
-        let (peak, (seconds, (rate, tail))) = std::thread::scope(|scope| {
-            let load = scope.spawn(|| timed(|| write_load(&cache, KEYS, &stop, &mut latencies)));
+        let (peak, seconds, (rate, tail)) = std::thread::scope(|scope| {
+            let load = scope.spawn(|| write_load(&cache, KEYS, &stop, &mut latencies));
+            let began = Instant::now();
             let other = scope.spawn(|| match saving {
                 true => cache.snapshot().unwrap(),
                 false => std::thread::sleep(Duration::from_secs(2)),
@@ -148,7 +144,7 @@ fn snapshot() {
                 std::thread::sleep(Duration::from_millis(5));
             }
             stop.store(true, Ordering::Relaxed);
-            (peak, load.join().unwrap())
+            (peak, began.elapsed().as_secs_f64(), load.join().unwrap())
         });
         println!(
             "{} a snapshot, {seconds:.1} s: {:.0} MiB resident, +{:.2}% (target 5%); {:.2}M writes/s; p99.9 of a 16-write call {:.0} µs",
@@ -170,7 +166,8 @@ fn recovery() {
             let (mut times, mut ratios) = (Vec::new(), Vec::new());
             for _ in 0..ROUNDS {
                 let plain = fill(&builder().build().unwrap(), entries);
-                let (seconds, cache) = timed(open);
+                let began = Instant::now();
+ let (cache, seconds) = (open(), began.elapsed().as_secs_f64());
                 assert_eq!(cache.len().unwrap() as u64, entries);
                 times.push(seconds);
                 ratios.push(plain / seconds);

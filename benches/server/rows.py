@@ -134,7 +134,8 @@ class Row:
     figure: str
     # The least ratio to the better peer that counts as met.
     target: float
-    rounds_max: int = 1000
+    # Its share of the rounds: a tail needs many, since one pause of the machine decides a turn.
+    rounds: float = 1
     # Whether it writes fast enough for the first touch of fresh memory to show.
     churns: bool = False
 
@@ -148,10 +149,10 @@ ROWS = [
     Row("get-64", "GET, pipeline 64, per second of server CPU", MEMORY, flat_out(1, 64), "per_cpu_second", 3),
     Row("set-64", "SET, pipeline 64, per second of server CPU", MEMORY, flat_out(0, 64), "per_cpu_second", 3, churns=True),
     Row("get", "GET, no pipeline", MEMORY, flat_out(1, 1), "per_second", 1.15),
-    Row("tail", "p99.9 at half the peer's peak", MEMORY, tail_latency(False), "p99.9_us", 1),
+    Row("tail", "p99.9 at half the peer's peak", MEMORY, tail_latency(False), "p99.9_us", 1, 3),
     Row("tail-saving", "the same, during snapshots", SNAPSHOTS, tail_latency(True), "p99.9_us", 1),
     Row("everysec-64", "SET, `everysec`, pipeline 64", Setup("everysec"), flat_out(0, 64), "per_second", 3, churns=True),
     Row("always", "SET, `always`, no pipeline", Setup("always"), flat_out(0, 1), "per_second", 1),
     Row("always-64", "SET, `always`, pipeline 64", Setup("always"), flat_out(0, 64), "per_second", 2, churns=True),
-    Row("restart", "restart to first hit, 5M entries", Setup("snapshot", 5_000_000), restart, "seconds", 3, 1),
+    Row("restart", "restart to first hit, 5M entries", Setup("snapshot", 5_000_000), restart, "seconds", 3, 0.3),
 ]

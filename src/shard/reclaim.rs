@@ -93,6 +93,7 @@ impl Shard {
         }
         if self.policy.compacts_first()
             && let Some(block) = self.ring.blocks.emptiest(WORTH_COMPACTING_WORDS)
+            && self.next_victim != Some((block, self.ring.blocks.get(block).live))
         {
             return self.empty_block(block, Treatment::Move);
         }
@@ -100,7 +101,10 @@ impl Shard {
             return self.ring.close_dead_queues();
         }
         let block = self.victim_block();
+        let queue = self.ring.blocks.get(block).queue;
         self.empty_block(block, if forced { Treatment::Evict } else { Treatment::Judge });
+        let blocks = &self.ring.blocks;
+        self.next_victim = blocks.oldest(queue).map(|next| (next, blocks.get(next).live));
     }
 
     /// The block that the policy gives up next. The shard must hold an entry.

@@ -10,8 +10,9 @@ use super::header::SegmentHeader;
 use super::names::{Generation, SegmentName};
 use super::options::Fsync;
 use super::record::{Head, Kind, Stream};
+use super::segment::{Chunk, Then};
 use super::tier::HINT_HEADER_BYTES;
-use super::writer::{Chunk, Load, Writer};
+use super::writer::{Load, Writer};
 use crate::base::alarm::Alarm;
 use crate::base::clock::{Clock, Skew};
 use crate::base::time::Timestamp;
@@ -204,6 +205,10 @@ impl Appender {
     }
 
     fn hand_over(&mut self) {
+        self.hand_over_and(Then::GoOn);
+    }
+
+    fn hand_over_and(&mut self, then: Then) {
         let Some(place) = self.place.as_mut().filter(|_| !self.buffer.is_empty()) else { return };
         // A chunk is held until it is durable, so a small one must not take a whole buffer.
         let bytes = if self.buffer.len() < CHUNK_BYTES / 2 {
@@ -214,7 +219,7 @@ impl Appender {
         self.buffer.clear();
         self.handed_over.0 += bytes.len() as u64;
         self.depot.add_file_bytes(bytes.len() as i64);
-        let chunk = Arc::new(Chunk { place: *place, end: self.handed_over, bytes });
+        let chunk = Arc::new(Chunk { place: *place, end: self.handed_over, bytes, then });
         place.offset += chunk.bytes.len() as u64;
         self.pending.push_back((chunk.clone(), self.buffered_at));
         self.send(Load::Records(chunk));
@@ -332,9 +337,11 @@ impl Appender {
         }
         let now = Instant::now();
         if self.sync_wanted > self.sync_requested && self.progress.durable >= self.sync_requested {
-            self.hand_over();
+            if self.buffer.is_empty() {
+                self.send(Load::Sync);
+            }
+            self.hand_over_and(Then::Sync);
             self.sync_requested = self.handed_over;
-            self.send(Load::Sync);
         } else if now - self.buffered_at >= CHUNK_AGE {
             self.hand_over();
         }

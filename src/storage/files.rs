@@ -76,6 +76,8 @@ pub(crate) struct Listed {
 pub(crate) enum Access {
     Read,
     Write,
+    /// Write, and make each write durable before it returns. That says nothing of other bytes.
+    WriteThrough,
     /// Write, starting from an empty file.
     Create,
 }

@@ -92,6 +92,7 @@ impl Directory for LocalDirectory {
         let mut options = OpenOptions::new();
         options.read(true).write(access != Access::Read).mode(0o600);
         options.create(access == Access::Create).truncate(access == Access::Create);
+        options.custom_flags(if access == Access::WriteThrough { libc::O_DSYNC } else { 0 });
         Ok(Arc::new(options.open(self.path.join(name))?))
     }
 

@@ -31,6 +31,7 @@ mod record;
 mod recovery;
 mod report;
 mod scanner;
+mod segment;
 #[cfg(test)]
 pub(crate) mod simulated;
 mod snapshot;

@@ -271,7 +271,7 @@ impl Directory for SimulatedDisk {
 
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
         let inode = match access {
-            Access::Read | Access::Write => find(&self.state().image, name)?,
+            Access::Read | Access::Write | Access::WriteThrough => find(&self.state().image, name)?,
             Access::Create => self.whole_step(Step::Grow, |image| {
                 let inode = find(image, name).unwrap_or_else(|_| {
                     image.inodes.push(Arc::default());
@@ -282,7 +282,7 @@ impl Directory for SimulatedDisk {
                 Ok(inode)
             })?,
         };
-        Ok(Arc::new(SimulatedFile { disk: self.clone(), inode }))
+        Ok(Arc::new(SimulatedFile { disk: self.clone(), inode, access }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -317,6 +317,24 @@ impl Directory for SimulatedDisk {
 struct SimulatedFile {
     disk: SimulatedDisk,
     inode: usize,
+    access: Access,
+}
+
+impl SimulatedFile {
+    /// Makes durable all changes, or only the last. If that fails, they are forgotten as in Linux.
+    fn sync_changes(&self, only_last: bool) -> io::Result<()> {
+        self.disk.step(Step::Sync, |State { image, random, skips_syncs, .. }, fails| {
+            if *skips_syncs {
+                return Ok(());
+            }
+            let Inode { durable, unsynced, .. } = Arc::make_mut(&mut image.inodes[self.inode]);
+            let first = if only_last { unsynced.len().saturating_sub(1) } else { 0 };
+            for change in unsynced.drain(first..) {
+                if fails { change.apply_by_chance(durable, random) } else { change.apply(durable) }
+            }
+            if fails { Err(failure()) } else { Ok(()) }
+        })
+    }
 }
 
 impl Source for SimulatedFile {
@@ -327,7 +345,7 @@ impl Source for SimulatedFile {
 
 impl File for SimulatedFile {
     fn write_at(&self, mut bytes: Vec<u8>, offset: u64) -> io::Result<usize> {
-        self.disk.step(Step::Grow, |state, fails| {
+        let written = self.disk.step(Step::Grow, |state, fails| {
             if fails && bytes.len() > SECTOR_BYTES && state.random.bool() {
                 bytes.truncate(state.random.usize(SECTOR_BYTES..bytes.len()));
             } else if fails {
@@ -336,7 +354,11 @@ impl File for SimulatedFile {
             let len = bytes.len();
             state.image.change(self.inode, Change::Write(offset as usize, bytes));
             Ok(len)
-        })
+        })?;
+        if self.access == Access::WriteThrough {
+            self.sync_changes(true)?;
+        }
+        Ok(written)
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {
@@ -347,15 +369,6 @@ impl File for SimulatedFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.disk.step(Step::Sync, |State { image, random, skips_syncs, .. }, fails| {
-            if *skips_syncs {
-                return Ok(());
-            }
-            let Inode { durable, unsynced, .. } = Arc::make_mut(&mut image.inodes[self.inode]);
-            for change in unsynced.drain(..) {
-                if fails { change.apply_by_chance(durable, random) } else { change.apply(durable) }
-            }
-            if fails { Err(failure()) } else { Ok(()) }
-        })
+        self.sync_changes(false)
     }
 }

@@ -10,14 +10,12 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::appender::Place;
 use super::depot::Depot;
-use super::files::{File, Source};
-use super::header::SegmentHeader;
+use super::files::Source;
 use super::names::SegmentName;
 use super::options::Fsync;
-use super::record::{sealed, trusted_heads};
-use super::scanner::WINDOW_BYTES;
+use super::record::trusted_heads;
+use super::segment::{Chunk, OpenSegment, Then, install};
 use super::tier::{Hint, Shelved, Summary};
 use crate::base::time::Timestamp;
 use crate::error::Result;
@@ -27,32 +25,8 @@ use crate::handoff::{LogPosition, Taker};
 const SYNC_AFTER: Duration = Duration::from_millis(800);
 /// A segment's header is brought up to date this long after a sync, so a run of them shares that.
 const MARK_AFTER: Duration = Duration::from_millis(50);
-/// The disk is started on each stretch of this size, so that the sync finds little left to do.
-const WRITEBACK_BYTES: u64 = 1 << 20;
-/// Under `always`, a sync of fewer bytes than this keeps so many zeros ahead of the records. Later
-/// syncs then change neither the file's size nor its blocks, and take half as long.
-const SMALL_SYNC_BYTES: u64 = 32 << 10;
-const ZEROS_BYTES: u64 = 256 << 10;
 const RETRY_FIRST: Duration = Duration::from_millis(1);
 const RETRY_LAST: Duration = Duration::from_millis(500);
-
-/// Whole records, not sealed yet.
-pub(super) struct Chunk {
-    pub(super) place: Place,
-    pub(super) end: LogPosition,
-    pub(super) bytes: Vec<u8>,
-}
-
-impl Chunk {
-    fn end_offset(&self) -> u64 {
-        self.place.offset + self.bytes.len() as u64
-    }
-
-    fn write_to(&self, file: &dyn File) -> std::io::Result<()> {
-        let Place { segment, offset } = self.place;
-        file.write_all_at(&|| sealed(&self.bytes, segment.salt, offset), offset)
-    }
-}
 
 #[derive(Clone)]
 pub(super) enum Load {
@@ -64,41 +38,6 @@ pub(super) enum Load {
     Undone,
 }
 
-/// The segment being written. The lengths are in descending order.
-struct Open {
-    name: SegmentName,
-    file: Arc<dyn File>,
-    /// Where the zeros end, if that is past the records.
-    padded: u64,
-    written: u64,
-    writing_back: u64,
-    durable: u64,
-}
-
-impl Open {
-    /// A header that lags behind is still true, so a failure here changes nothing.
-    fn mark(&self) {
-        let _ = self.file.write_at(SegmentHeader { durable: self.durable }.encode(), 0);
-    }
-
-    /// Recovery cuts zeros off like any unfinished tail, so neither this nor its undoing can fail.
-    fn pad(&mut self, segment_bytes: u64) {
-        let end = (self.written + ZEROS_BYTES).min(segment_bytes);
-        let is_small = (1..SMALL_SYNC_BYTES).contains(&(self.written - self.durable));
-        if is_small && self.padded <= self.written && self.written < end {
-            let _ = self.file.write_at(vec![0; (end - self.written) as usize], self.written);
-            self.padded = end;
-        }
-    }
-
-    fn finish(&self) {
-        if self.padded > self.written {
-            let _ = self.file.truncate(self.written);
-        }
-        self.mark();
-    }
-}
-
 pub(super) struct Writer {
     depot: Arc<Depot>,
     taker: Taker<Load>,
@@ -108,7 +47,7 @@ pub(super) struct Writer {
     /// How many of the loads have been carried out.
     done: usize,
     durable: LogPosition,
-    open: Option<Open>,
+    open: Option<OpenSegment>,
     sync_due: Option<Instant>,
     mark_due: Option<Instant>,
     /// With a disk tier, what is durable of the segment being written.
@@ -160,19 +99,9 @@ impl Writer {
             self.done += 1;
             match load {
                 Load::Records(chunk) => self.write(&chunk)?,
-                Load::Sync => {
-                    let options = &self.depot.options;
-                    // A disk tier's budget has no room for zeros.
-                    let pads = options.fsync == Fsync::Always && options.room.is_none();
-                    self.open
-                        .iter_mut()
-                        .filter(|_| pads)
-                        .for_each(|open| open.pad(options.segment_bytes));
-                    self.sync()?;
-                }
-                Load::Undone => self.sync()?,
+                Load::Sync | Load::Undone => self.sync()?,
                 Load::EndOfSegment(..) => self.sync_and(|writer| {
-                    writer.open.take().inspect(Open::finish);
+                    writer.open.take().into_iter().for_each(OpenSegment::finish);
                     writer.mark_due = None;
                 })?,
             }
@@ -182,37 +111,19 @@ impl Writer {
             self.sync()?;
         }
         if self.mark_due.take_if(|due| *due <= now).is_some() {
-            self.open.iter().for_each(Open::mark);
+            self.open.iter().for_each(OpenSegment::mark);
         }
         Ok(())
     }
 
     fn write(&mut self, chunk: &Chunk) -> Result<()> {
-        let (name, directory) = (chunk.place.segment, &self.depot.directory);
         let open = match &mut self.open {
             Some(open) => open,
-            vacant => {
-                let (file, start) = (install(&self.depot, name, None, &[])?, SegmentHeader::BYTES);
-                vacant.insert(Open {
-                    name,
-                    file,
-                    padded: start,
-                    written: start,
-                    writing_back: start,
-                    durable: start,
-                })
-            }
+            vacant => vacant.insert(OpenSegment::create(&self.depot, chunk.place.segment)?),
         };
-        chunk
-            .write_to(&*open.file)
-            .map_err(|error| directory.failed("write", &name.file())(error))?;
-        open.written = chunk.end_offset();
-        if open.written - open.durable >= self.unsynced_bytes_max {
+        open.write(&self.depot, chunk)?;
+        if chunk.then == Then::Sync || open.unsynced_bytes() >= self.unsynced_bytes_max {
             return self.sync();
-        }
-        if open.written - open.writing_back >= WRITEBACK_BYTES {
-            open.file.start_writeback(open.writing_back, open.written - open.writing_back);
-            open.writing_back = open.written;
         }
         if self.depot.options.fsync != Fsync::No {
             self.sync_due.get_or_insert_with(|| Instant::now() + SYNC_AFTER);
@@ -227,10 +138,8 @@ impl Writer {
     /// Makes what is written durable, runs `then`, and only after that tells the owner.
     fn sync_and(&mut self, then: impl FnOnce(&mut Self)) -> Result<()> {
         self.sync_due = None;
-        if let Some(open) = self.open.as_mut().filter(|open| open.durable < open.written) {
-            let directory = &self.depot.directory;
-            open.file.sync().map_err(|error| directory.failed("sync", &open.name.file())(error))?;
-            (open.durable, open.writing_back) = (open.written, open.written);
+        if let Some(open) = &mut self.open {
+            open.sync(&self.depot)?;
             self.mark_due.get_or_insert_with(|| Instant::now() + MARK_AFTER);
         }
         then(self);
@@ -280,12 +189,12 @@ impl Writer {
     }
 
     /// Under `always`, the writers of what is not durable are about to be told that they failed,
-    /// so a crash should not find their records. A disk that fails this too is past helping.
+    /// so a crash should not find their records.
     fn take_back(&mut self) {
         (self.sync_due, self.mark_due) = (None, None);
         if let Some(open) = self.open.as_ref().filter(|_| self.depot.options.fsync == Fsync::Always)
         {
-            let _ = open.file.truncate(open.durable).and_then(|()| open.file.sync());
+            open.take_back();
         }
     }
 
@@ -329,38 +238,4 @@ impl Writer {
         }
         Ok(())
     }
-}
-
-/// Makes a durable segment of `chunks`, and of what comes before them in `old`.
-fn install(
-    depot: &Depot,
-    name: SegmentName,
-    old: Option<&dyn Source>,
-    chunks: &[&Chunk],
-) -> Result<Arc<dyn File>> {
-    let fill = |file: &dyn File| {
-        let durable = chunks.last().map_or(SegmentHeader::BYTES, |chunk| chunk.end_offset());
-        file.write_all_at(&|| SegmentHeader { durable }.encode(), 0)?;
-        if let Some((old, first)) = old.zip(chunks.first()) {
-            copy(old, file, SegmentHeader::BYTES..first.place.offset)?;
-        }
-        chunks.iter().try_for_each(|chunk| chunk.write_to(file))
-    };
-    let name = name.file();
-    depot
-        .directory
-        .install(&name, |file| fill(file).map_err(depot.directory.failed("write", &name)))
-}
-
-/// Copies `range` of one file to the same place in another, or onto itself.
-pub(super) fn copy(
-    from: &dyn Source,
-    to: &dyn File,
-    range: std::ops::Range<u64>,
-) -> std::io::Result<()> {
-    for offset in range.clone().step_by(WINDOW_BYTES) {
-        let bytes = from.read_vec(offset, WINDOW_BYTES.min((range.end - offset) as usize))?;
-        to.write_all_at(&|| bytes.clone(), offset)?;
-    }
-    Ok(())
 }

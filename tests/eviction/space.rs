@@ -130,3 +130,11 @@ fn a_cache_sized_from_expected_entries_holds_them_all() {
         assert_eq!(read(&cache, 0..entries) as u64, entries, "{len}-byte values");
     }
 }
+
+#[test]
+fn a_stream_of_large_values_is_evicted_without_being_moved() {
+    let cache = one_shard(4 << 20, Eviction::Auto).build().unwrap();
+    cache.set_many((0..2000_u32).map(|key| (key.to_be_bytes(), [7; 16 << 10]))).unwrap();
+    let stats = cache.stats().unwrap();
+    assert!(stats.evictions > 1500 && stats.bytes_moved < 1 << 20, "{stats:?}");
+}

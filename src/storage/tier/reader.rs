@@ -127,6 +127,11 @@ impl Reader {
     /// Fills `buffer` from `place` if that takes no waiting.
     #[inline]
     pub(crate) fn read_now(&self, place: Place, buffer: &mut [u8]) -> bool {
+        // While some reads wait for the disk, this one probably would. The ring finds out for several
+        // in one call.
+        if self.ring.is_some() && self.under_way > 0 {
+            return false;
+        }
         let (len, file) = (buffer.len(), self.files.get(&place.segment));
         file.and_then(|file| file.descriptor()).is_some_and(|descriptor| {
             preadv2(
