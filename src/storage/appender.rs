@@ -342,6 +342,10 @@ impl Appender {
             }
             self.hand_over_and(Then::Sync);
             self.sync_requested = self.handed_over;
+            if self.depot.options.fsync == Fsync::Always {
+                // A writer that shares this CPU starts the disk before the last sync is answered.
+                std::thread::yield_now();
+            }
         } else if now - self.buffered_at >= CHUNK_AGE {
             self.hand_over();
         }
