@@ -132,6 +132,11 @@ impl Blocks {
         (most >= words.max(1)).then(|| self.garbage.first_least())
     }
 
+    /// Keeps `block` from being the emptiest until more of it dies.
+    pub(super) fn overlook_garbage(&mut self, block: usize) {
+        self.garbage.set(block, Reverse(0));
+    }
+
     pub(super) fn earliest_due(&self) -> Timestamp {
         self.due.least()
     }

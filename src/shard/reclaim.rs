@@ -93,7 +93,6 @@ impl Shard {
         }
         if self.policy.compacts_first()
             && let Some(block) = self.ring.blocks.emptiest(WORTH_COMPACTING_WORDS)
-            && self.next_victim != Some((block, self.ring.blocks.get(block).live))
         {
             return self.empty_block(block, Treatment::Move);
         }
@@ -103,8 +102,12 @@ impl Shard {
         let block = self.victim_block();
         let queue = self.ring.blocks.get(block).queue;
         self.empty_block(block, if forced { Treatment::Evict } else { Treatment::Judge });
-        let blocks = &self.ring.blocks;
-        self.next_victim = blocks.oldest(queue).map(|next| (next, blocks.get(next).live));
+        // The next block may hold the end of an evicted chain. Compacting it for that would only
+        // make the oldest entries new.
+        if let Some(next) = self.ring.blocks.oldest(queue).filter(|_| self.policy.compacts_first())
+        {
+            self.ring.blocks.overlook_garbage(next);
+        }
     }
 
     /// The block that the policy gives up next. The shard must hold an entry.

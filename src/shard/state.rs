@@ -87,9 +87,6 @@ pub(crate) struct Shard {
     /// For each database, the oldest era that may still have entries.
     pub(super) oldest_eras: [Era; Database::COUNT],
     pub(super) counters: Usage,
-    /// The block after the last one evicted from, and its live words then. Its dead room is the end
-    /// of an evicted chain, and compacting it for that would only make old entries new.
-    pub(super) next_victim: Option<(usize, u16)>,
     pub(super) rotated_at: Instant,
     pub(super) words_since_rotation: usize,
     pub(super) scratch: Vec<u8>,
@@ -118,7 +115,6 @@ impl Shard {
             census: Default::default(),
             oldest_eras: Default::default(),
             counters: Usage::default(),
-            next_victim: None,
             rotated_at: Instant::now(),
             words_since_rotation: 0,
             scratch: Vec::new(),

@@ -138,3 +138,19 @@ fn a_stream_of_large_values_is_evicted_without_being_moved() {
     let stats = cache.stats().unwrap();
     assert!(stats.evictions > 1500 && stats.bytes_moved < 1 << 20, "{stats:?}");
 }
+
+#[test]
+fn after_a_large_value_is_evicted_the_room_of_removed_keys_is_still_used_first() {
+    let cache = one_shard(4 << 20, Eviction::Lru).build().unwrap();
+    let evictions = || cache.stats().unwrap().evictions;
+    let write = |key: u32| cache.set(key.to_be_bytes(), [7; 1000]).unwrap();
+    cache.set("large", vec![7; 90_000]).unwrap();
+    let written = (0..).take_while(|_| evictions() == 0).map(write).count() as u32;
+    // The older a block is, the more of it is removed.
+    for key in (0..written).filter(|key| key % 64 < 30 - 10 * key / written) {
+        cache.remove(key.to_be_bytes()).unwrap();
+    }
+    let before = evictions();
+    (written..written + 600).for_each(write);
+    assert_eq!(evictions(), before);
+}
