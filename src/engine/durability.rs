@@ -259,7 +259,11 @@ impl Durability {
     fn keep_up(&mut self, owner: &mut Owner) -> bool {
         let worked =
             self.notice_cut(owner) | self.follow_log(owner) | self.tend_tier(&mut owner.store);
-        owner.store.log.iter_mut().for_each(Appender::step);
+        if owner.store.log.as_mut().is_some_and(Appender::step) && !owner.completed.is_empty() {
+            // Sending the last sync's replies takes about as long as a sync. A writer that shares
+            // this CPU should start the disk first.
+            std::thread::yield_now();
+        }
         match self.saving.as_mut().map(|saving| saving.pump(&mut owner.store)) {
             None | Some(Pumped::Nothing) => return worked,
             Some(Pumped::Piece) => {}

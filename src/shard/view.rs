@@ -133,7 +133,7 @@ impl View {
         // The hit is counted while the entry is on its way, and taken back if it is none.
         let heat = self.warm_in(bucket, slot.into());
         let meta = self.copy_entry(position, start, key, now, out, frame);
-        if meta.is_none() {
+        if meta.is_none() && bucket.heat(slot.into()) != heat {
             bucket.set_heat(slot.into(), heat);
         }
         meta

@@ -328,29 +328,29 @@ impl Appender {
     }
 
     /// Hands over what is due. Writes that arrive while one sync runs share the next.
+    /// Returns whether it asked for a sync.
     #[inline]
-    pub(crate) fn step(&mut self) {
+    pub(crate) fn step(&mut self) -> bool {
         self.is_overdue = false;
         self.feed();
         if self.backlog_bytes() == 0 {
-            return;
+            return false;
         }
         let now = Instant::now();
-        if self.sync_wanted > self.sync_requested && self.progress.durable >= self.sync_requested {
+        let syncs =
+            self.sync_wanted > self.sync_requested && self.progress.durable >= self.sync_requested;
+        if syncs {
             if self.buffer.is_empty() {
                 self.send(Load::Sync);
             }
             self.hand_over_and(Then::Sync);
             self.sync_requested = self.handed_over;
-            if self.depot.options.fsync == Fsync::Always {
-                // A writer that shares this CPU starts the disk before the last sync is answered.
-                std::thread::yield_now();
-            }
         } else if now - self.buffered_at >= CHUNK_AGE {
             self.hand_over();
         }
         self.is_overdue = self.depot.options.fsync == Fsync::EverySec
             && self.pending.front().is_some_and(|(_, begun)| now - *begun > OVERDUE);
+        syncs
     }
 
     /// How long the owner may rest before [`Appender::step`] has work.

@@ -113,7 +113,9 @@ impl OpenSegment {
 
     /// A header that lags behind is still true, so a failure here changes nothing.
     pub(super) fn mark(&self) {
-        let _ = self.file.write_at(SegmentHeader { durable: self.durable }.encode(), 0);
+        // Writes through sync only their own bytes, so no later one would cover it.
+        let file = self.through.as_ref().unwrap_or(&self.file);
+        let _ = file.write_at(SegmentHeader { durable: self.durable }.encode(), 0);
     }
 
     /// It must have been synced.

@@ -257,7 +257,9 @@ impl Connection {
         let progress = self.outbox.write(&mut commons.pool, |output| {
             self.session.advance(&mut context, &mut commons.workspaces, input, output)
         });
-        self.is_stranger &= !context.has_password;
+        if self.is_stranger && context.has_password {
+            (self.is_stranger, self.stalled_sweeps) = (false, 0);
+        }
         self.has_job |= context.offloaded;
         let awaits_batch = progress.next == Next::Wait && !self.has_job;
         self.lent_bytes = if awaits_batch { self.session.held_bytes() } else { 0 };

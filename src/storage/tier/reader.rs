@@ -128,8 +128,10 @@ impl Reader {
     #[inline]
     pub(crate) fn read_now(&self, place: Place, buffer: &mut [u8]) -> bool {
         // While some reads wait for the disk, this one probably would. The ring finds out for several
-        // in one call.
-        if self.ring.is_some() && self.under_way > 0 {
+        // in one call, as long as it has room to start this one at once.
+        let has_room = self.under_way + self.waiting.len() < READS_MAX
+            && self.bytes_under_way < BYTES_UNDER_WAY_MAX;
+        if self.ring.is_some() && self.under_way > 0 && has_room {
             return false;
         }
         let (len, file) = (buffer.len(), self.files.get(&place.segment));
