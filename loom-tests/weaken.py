@@ -2,7 +2,7 @@
 """Weakens each important ordering in a scratch copy, and checks that its model then fails.
 
 All the weakenings go into one build, each behind a switch that an environment variable turns on.
-Prints the table in docs/loom.md, and exits with 1 if a model passed that should not have.
+Prints a table, and exits with 1 if a model passed that should not have.
 """
 
 import json

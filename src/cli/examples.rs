@@ -8,7 +8,7 @@ pub(super) const EXAMPLES: &[(&str, &[&str])] = &[
     ("get", &["get user:7", "get logo --server 127.0.0.1:8080 > logo.png"]),
     ("set", &["set user:7 Ada --ttl 1h", "set logo --file logo.png --data-dir data"]),
     ("del", &["del user:7 user:8"]),
-    ("scan", &["scan user: --limit 20", "scan user: --null | xargs -0 rondel del --"]),
+    ("scan", &["scan user: --limit 20", "scan user: --null | xargs -0r rondel del --"]),
     ("stats", &["stats", "stats --data-dir data --json"]),
     ("compact", &["compact", "compact --data-dir data"]),
     ("repl", &["repl", "repl --data-dir data < commands.txt"]),

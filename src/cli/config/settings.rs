@@ -91,7 +91,7 @@ declare_settings! {
         max_connections: Count = "16384";
         /// Memory for unfinished requests and unsent replies, on top of the budget
         buffer_memory: Size = "256MiB";
-        /// Close a connection that stalls for this long in the middle of a request or reply
+        /// Close a connection that stalls for this long in a request or reply, or before giving the password
         client_timeout: Span = "30s";
         /// How long requests in progress may take at shutdown
         shutdown_timeout: Span = "5s";
