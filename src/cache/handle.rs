@@ -82,16 +82,31 @@ impl Cache {
 
     /// Replaces the contents of `buffer` with the value of `key`, and says whether there is one.
     /// A miss leaves it empty. Nothing is allocated if `buffer` is large enough.
-    #[inline(always)]
+    #[inline]
     pub fn get_into(&self, key: impl AsRef<[u8]>, buffer: &mut Vec<u8>) -> Result<bool> {
-        let Key { bytes, hash, .. } = self.key(key.as_ref());
-        // Before the call, so that it can start while the previous read still waits for its entry.
+        Ok(self.try_hit(key.as_ref(), buffer) || self.get_thoroughly(key.as_ref(), buffer)?)
+    }
+
+    /// A read's first cache miss can overlap the previous read's last, if little lies between the
+    /// two. So this is a function that saves no registers and calls only at its end.
+    #[inline(never)]
+    fn try_hit(&self, key: &[u8], buffer: &mut Vec<u8>) -> bool {
+        let Some(hash) = self.engine.hasher.hash_inline(key) else {
+            return self.try_hit_slowly(key, buffer);
+        };
         self.engine.prefetch_bucket(hash);
-        Ok(self.try_hit(bytes, hash, buffer) || self.get_thoroughly(bytes, buffer)?)
+        self.try_hashed(key, hash, buffer)
     }
 
     #[inline(never)]
-    fn try_hit(&self, bytes: &[u8], hash: KeyHash, buffer: &mut Vec<u8>) -> bool {
+    fn try_hit_slowly(&self, key: &[u8], buffer: &mut Vec<u8>) -> bool {
+        let hash = self.key(key).hash;
+        self.engine.prefetch_bucket(hash);
+        self.try_hashed(key, hash, buffer)
+    }
+
+    #[inline(never)]
+    fn try_hashed(&self, bytes: &[u8], hash: KeyHash, buffer: &mut Vec<u8>) -> bool {
         buffer.clear();
         try_hit(&self.engine, Key { bytes, database: Database::FIRST, hash }, buffer)
     }

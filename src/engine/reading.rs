@@ -32,7 +32,10 @@ impl Engine {
     /// Starts loading the index bucket of a lone read, and the one that it may have spilled into.
     #[inline(always)]
     pub(crate) fn prefetch_bucket(&self, hash: KeyHash) {
-        self.view_of(hash).prefetch_buckets(hash);
+        // No panic, whose path would need a stack frame.
+        if let Some(route) = self.routes.get(self.shard_of(hash).index()) {
+            route.view.prefetch_buckets(hash);
+        }
     }
 
     /// Fetches the index buckets of `hashes`, in whichever shards.

@@ -161,10 +161,10 @@ impl Index {
         Some([&near[0], &near[Stride::of(hash.tag()).buckets()]])
     }
 
-    /// Starts loading both of those.
+    /// Starts loading both of those, or during a resize perhaps two others.
     #[inline(always)]
     pub(super) fn prefetch(&self, hash: KeyHash) {
-        let home = self.memory.as_ptr().wrapping_add(self.home(hash));
+        let home = self.memory.as_ptr().wrapping_add(self.current().home(HashCursor::of(hash)));
         prefetch(home);
         prefetch(home.wrapping_add(Stride::of(hash.tag()).buckets()));
     }

@@ -115,6 +115,13 @@ impl KeyHasher {
         }))
     }
 
+    /// The hash of `bytes` in the first database, if that takes no call.
+    #[inline(always)]
+    pub(crate) fn hash_inline(&self, bytes: &[u8]) -> Option<KeyHash> {
+        let is_short = matches!(self, Self::Default(_)) && bytes.len() <= 16;
+        is_short.then(|| self.key(Database::FIRST, bytes).hash)
+    }
+
     #[inline(always)]
     pub(crate) fn key<'a>(&self, database: Database, bytes: &'a [u8]) -> Key<'a> {
         let bits = match self {
