@@ -176,11 +176,14 @@ impl Recovery<'_> {
             } else if layout.records.end > layout.durable {
                 self.finish_segment(name, layout, scanned)
                     .map_err(directory.failed("repair", name))?;
+            } else if part.segment.is_some() && !scanned.used_hint {
+                // Failed writes may have been cut off it just before the kill.
+                let synced = directory.open(name, Access::Read).and_then(|file| file.sync());
+                synced.map_err(directory.failed("sync", name))?;
             }
         }
-        if !inventory.parts.is_empty() {
-            directory.sync().map_err(directory.failed("sync", ""))?;
-        }
+        // Even an empty one, since its last file may have just been removed.
+        directory.sync().map_err(directory.failed("sync", ""))?;
         inventory.obsolete.iter().try_for_each(|name| directory.discard(name))
     }
 

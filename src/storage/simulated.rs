@@ -15,7 +15,7 @@ use super::files::{Access, Directory, File, Listed, Source};
 /// What is written whole or not at all. Real sectors are larger, which only makes tears rarer.
 const SECTOR_BYTES: usize = 32;
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 enum Change {
     Write(usize, Vec<u8>),
     Truncate(usize),
@@ -58,7 +58,7 @@ impl Change {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 struct Inode {
     /// What reads see.
     cached: Vec<u8>,
@@ -75,12 +75,23 @@ fn rename(names: &mut BTreeMap<String, usize>, (gone, new): &Renaming) {
 }
 
 /// The disk and its page cache at one moment.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Image {
     inodes: Vec<Arc<Inode>>,
     names: BTreeMap<String, usize>,
     durable_names: BTreeMap<String, usize>,
     unsynced_names: Vec<Renaming>,
+}
+
+impl std::fmt::Debug for Image {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let files = self.names.iter().map(|(name, &inode)| {
+            let Inode { cached, durable, unsynced } = &*self.inodes[inode];
+            let (cached, durable, unsynced) = (cached.len(), durable.len(), unsynced.len());
+            (name, format!("{cached} bytes, {durable} on disk, {unsynced} changes unsynced"))
+        });
+        formatter.debug_map().entries(files).finish()
+    }
 }
 
 impl Image {
@@ -185,6 +196,14 @@ impl SimulatedDisk {
         let first = self.image();
         self.state().history = Some(vec![first]);
         self
+    }
+
+    /// Cuts a file short, or removes it, with no sync.
+    pub(crate) fn cut(&self, name: &str, len: Option<u64>) {
+        match len {
+            Some(len) => self.open(name, Access::Write).unwrap().truncate(len).unwrap(),
+            None => self.remove(name).unwrap(),
+        }
     }
 
     pub(crate) fn skip_syncs(&self) {

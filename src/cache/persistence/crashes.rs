@@ -298,11 +298,13 @@ fn crash(seed: u64, steps_max: usize, prepare: fn(&SimulatedDisk)) -> u64 {
         crashes += 1;
         if recovery.len() > 1 && (is_kill || random.u8(..8) == 0) {
             let again = if random.bool() { recovered_at } else { random.usize(..recovery.len()) };
-            let (refound, ..) = recover(recovery[again].after_power_loss(&mut random), &mut random);
+            let left = recovery[again].after_power_loss(&mut random);
+            let (refound, ..) = recover(left.clone(), &mut random);
             run.check(step, &refound);
             assert!(
                 again < recovered_at || refound == found,
-                "step {step}: what was served is lost"
+                "step {step}: {found:?} was served from {:#?}, and then {refound:?} from {left:#?}",
+                recovery[0]
             );
             crashes += 1;
         }
@@ -339,6 +341,28 @@ fn nor_does_any_of_many_seeds_that_are_each_crashed_twice() {
     let crashes: u64 = threads.into_iter().map(|thread| thread.join().unwrap()).sum();
     assert!(crashes >= 2 * count);
     println!("{crashes} crashes, from {count} seeds");
+}
+
+#[test]
+fn what_a_kill_left_removed_stays_removed_after_recovery_and_a_power_cut() {
+    let disk = SimulatedDisk::new(Image::default(), 0).recording();
+    let cache = on(&disk).persistence(Persistence::Aof).build().unwrap();
+    cache.set([0], value(0, 0)).unwrap();
+    cache.close().unwrap();
+    // The segment before its record, and just after.
+    let mut logs = disk.history().into_iter().flat_map(|image| image.files());
+    let (name, header) = logs.find(|(name, _)| name.ends_with(".log")).unwrap();
+    let written = logs.find(|(_, bytes)| bytes.len() > header.len()).unwrap();
+    for len in [None, Some(header.len() as u64)] {
+        let disk = SimulatedDisk::new(Image::of_files([written.clone()]), 0);
+        disk.cut(&name, len);
+        let cache = on(&disk).build().unwrap();
+        assert_eq!(contents(&cache), Contents::new());
+        for mut random in (0..10).map(Rng::with_seed) {
+            let left = disk.image().after_power_loss(&mut random);
+            assert_eq!(recover(left, &mut random).0, Contents::new(), "{len:?}");
+        }
+    }
 }
 
 #[test]
