@@ -71,6 +71,8 @@ struct Run {
     /// Whether the disk has refused even to take a failed write back.
     was_flaky: bool,
     clock: ManualClock,
+    /// What was called, for the message of a failure.
+    calls: Vec<String>,
 }
 
 impl Run {
@@ -100,7 +102,8 @@ impl Run {
     fn compact(&mut self, cache: &Cache) {
         let (from, before) = (self.disk.now(), self.current());
         self.clock.advance(MAX_AGE * 2 / 5);
-        let _ = cache.compact();
+        let result = cache.compact();
+        self.calls.push(format!("{from}..{}: compact {result:?}", self.disk.now()));
         let held = contents(cache);
         for (key, version) in before.into_iter().filter(|(key, _)| !held.contains_key(key)) {
             assert!(cache.engine.has_disk_tier);
@@ -147,12 +150,16 @@ impl Run {
         from: usize,
         result: Result<(), Error>,
     ) {
+        self.calls.push(format!("{from}..{}: {writes:?} {result:?}", self.disk.now()));
         let (held, before) = (contents(cache), self.current());
         for &(key, version) in writes {
             let now_held = held.get(&key).copied();
             if result.is_ok() || writes.len() > 1 && now_held == version {
                 self.become_current(key, version, from);
-                self.possibilities.iter_mut().for_each(|old| old.lingers &= old.key != key);
+                // A key that was missing before a failed clear says nothing of whether that ran.
+                if result.is_ok() || now_held != before.get(&key).copied() {
+                    self.possibilities.iter_mut().for_each(|old| old.lingers &= old.key != key);
+                }
                 continue;
             }
             assert!(matches!(result, Err(Error::Storage { .. })), "{result:?}");
@@ -206,9 +213,10 @@ impl Run {
                 possible.clone().filter(|possible| (possible.from..possible.until).contains(&step));
             assert!(
                 now.any(|possible| possible.version == found.get(&key).copied()),
-                "after step {step}, key {key} is {:?}; it could be {:#?}",
+                "after step {step}, key {key} is {:?}; it could be {:?}\n{}",
                 found.get(&key),
-                possible.collect::<Vec<_>>()
+                possible.collect::<Vec<_>>(),
+                self.calls.join("\n")
             );
         }
     }
@@ -236,6 +244,7 @@ fn run(disk: SimulatedDisk, random: &mut Rng) -> Run {
         possibilities: Vec::new(),
         was_flaky: false,
         clock: ManualClock::new(),
+        calls: Vec::new(),
     };
     let all = Vec::from_iter(0..KEYS);
     all.iter().for_each(|&key| run.become_current(key, None, 0));
@@ -312,16 +321,17 @@ fn crash(seed: u64, steps_max: usize, prepare: fn(&SimulatedDisk)) -> u64 {
     crashes
 }
 
-fn check_seed(seed: u64, steps_max: usize) -> u64 {
+/// Returns the crashes checked, or else the seed.
+fn check_seed(seed: u64, steps_max: usize) -> Result<u64, u64> {
     let checked = std::panic::catch_unwind(|| crash(seed, steps_max, |_| {}));
-    checked.unwrap_or_else(|_| panic!("with RONDEL_SEED={seed}"))
+    checked.map_err(|_| seed).inspect_err(|_| eprintln!("with RONDEL_SEED={seed}"))
 }
 
 #[test]
 fn no_crash_or_fault_loses_a_durable_write_or_brings_back_an_old_one() {
     let (wanted, mut crashes) = (variable("RONDEL_CRASHES", 3000), 0);
     for seed in variable("RONDEL_SEED", 0).. {
-        crashes += check_seed(seed, usize::MAX);
+        crashes += check_seed(seed, usize::MAX).unwrap();
         if crashes >= wanted {
             return println!("{crashes} crashes, up to seed {seed}");
         }
@@ -335,10 +345,11 @@ fn nor_does_any_of_many_seeds_that_are_each_crashed_twice() {
     let (first, count) = (variable("RONDEL_SEED", 0), variable("RONDEL_SEEDS", 200));
     let share = |thread| {
         let seeds = (first + thread..first + count).step_by(THREADS as usize);
-        std::thread::spawn(|| seeds.map(|seed| check_seed(seed, 2)).sum::<u64>())
+        std::thread::spawn(|| seeds.map(|seed| check_seed(seed, 2)).collect::<Vec<_>>())
     };
     let threads: Vec<_> = (0..THREADS).map(share).collect();
-    let crashes: u64 = threads.into_iter().map(|thread| thread.join().unwrap()).sum();
+    let checked = threads.into_iter().flat_map(|thread| thread.join().unwrap());
+    let crashes = checked.collect::<Vec<_>>().into_iter().sum::<Result<u64, _>>().unwrap();
     assert!(crashes >= 2 * count);
     println!("{crashes} crashes, from {count} seeds");
 }
