@@ -150,7 +150,7 @@ impl Cache {
         Ok(self.inspect(key.as_ref())?.map(|meta| Ttl::of(&self.engine, meta)))
     }
 
-    /// Gives `key` a new lifetime from now: a [`Duration`], or [`Ttl::Forever`]. Returns whether it
+    /// Gives `key` a new lifetime from now: a `Duration`, or [`Ttl::Forever`]. Returns whether it
     /// had a value.
     pub fn set_ttl(&self, key: impl AsRef<[u8]>, ttl: impl Into<Ttl>) -> Result<bool> {
         self.call(calls::set_ttl(self.key(key.as_ref()), ttl.into().deadline(&self.engine)))
