@@ -97,7 +97,9 @@ pub fn file_bytes(directory: impl AsRef<Path>) -> u64 {
 }
 
 pub fn image(directory: impl AsRef<Path>) -> BTreeMap<PathBuf, Vec<u8>> {
-    files(directory, "").into_iter().map(|path| (path.clone(), fs::read(path).unwrap())).collect()
+    // An open cache may rename a file between the listing and the read.
+    let read = |path: PathBuf| fs::read(&path).ok().map(|bytes| (path, bytes));
+    files(directory, "").into_iter().filter_map(read).collect()
 }
 
 /// What a kill would leave of a directory in which nothing is being written.
