@@ -51,6 +51,8 @@ pub(super) struct Pace {
     may_spin: bool,
     /// The last caller waited on another CPU, so its next request may be moments away.
     worth_spinning: bool,
+    /// Whether the CPU has no other owner, whom a long spin would hold up.
+    is_alone: bool,
     /// Since the last spin.
     requests: usize,
     had_posts: bool,
@@ -60,11 +62,12 @@ pub(super) struct Pace {
 }
 
 impl Pace {
-    pub(super) fn new(cpu: Option<Cpu>, may_spin: bool) -> Self {
+    pub(super) fn new(cpu: Option<Cpu>, may_spin: bool, is_alone: bool) -> Self {
         Self {
             cpu,
             may_spin,
             worth_spinning: false,
+            is_alone,
             requests: 0,
             had_posts: false,
             workers: Vec::new(),
@@ -75,7 +78,7 @@ impl Pace {
 
     #[inline]
     pub(super) fn note_waiter(&mut self, on: Option<Cpu>, requests: usize) {
-        self.requests += requests;
+        self.requests += if self.is_alone { requests } else { 0 };
         self.worth_spinning =
             self.may_spin && on.is_some_and(|cpu| cpu != self.cpu.unwrap_or_else(Cpu::current));
     }

@@ -93,7 +93,7 @@ impl Owner {
             switchboard: Switchboard::new(inbox.clone()),
             peers: Peers::new(&engine, id, Channel::for_lane(seat.number())),
             upkeep: Upkeep::new(upkeep),
-            pace: Pace::new(cpu, engine.placement.may_spin),
+            pace: Pace::new(cpu, engine.placement.may_spin, engine.placement.is_alone(id.index())),
             completed: VecDeque::new(),
             arrived: Vec::new(),
             store: Store::new(engine, id, shard, log, tier),

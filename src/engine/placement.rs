@@ -63,6 +63,11 @@ impl Placement {
         self.pinned && self.cpus[shard] == cpu
     }
 
+    /// Whether no other owner has the CPU of `shard`.
+    pub(super) fn is_alone(&self, shard: usize) -> bool {
+        self.cpus.iter().filter(|&&cpu| cpu == self.cpus[shard]).count() == 1
+    }
+
     /// Pins this thread as the owner of `shard`, and returns its CPU if that worked.
     pub(super) fn take_place(&self, shard: usize) -> Option<Cpu> {
         let cpu = self.cpus[shard];
