@@ -51,7 +51,7 @@ impl Drop for Refill<'_> {
 
 impl Target for Refill<'_> {
     #[inline]
-    fn prefetch(&self, hashes: impl Iterator<Item = KeyHash> + Clone) {
+    fn prefetch(&self, hashes: impl Iterator<Item = KeyHash>) {
         self.shard.prefetch_slots(hashes);
     }
 

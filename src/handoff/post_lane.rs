@@ -54,7 +54,7 @@ pub(super) struct PostReader {
 
 /// The largest record that a lane of `capacity` words takes. Its key length fits 16 bits.
 pub(super) fn record_words_max(capacity: usize) -> usize {
-    if cfg!(loom) { (capacity / 2).min(8) } else { (capacity / 2).min(8192) }
+    (capacity / 2).min(if cfg!(loom) { 8 } else { 8192 })
 }
 
 /// `capacity` is in words, and must be a power of two.

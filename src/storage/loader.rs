@@ -22,7 +22,7 @@ const PARCELS_AHEAD: usize = 16;
 
 /// One shard, as recovery fills it.
 pub(crate) trait Target: Send {
-    fn prefetch(&self, hashes: impl Iterator<Item = KeyHash> + Clone);
+    fn prefetch(&self, hashes: impl Iterator<Item = KeyHash>);
     /// Whether an entry of these lengths is within the size limits.
     fn takes(&self, key_len: usize, value_len: usize) -> bool;
     /// The deadline is on the cache's clock. With a disk tier, the value may not have been read.
