@@ -120,6 +120,7 @@ WEAKENINGS = [Weakening(*row) for row in [
     ("shard/ring.rs", "overwrite", "fence(Release);", IN_PLACE),
     ("shard/ring.rs", "overwrite", "Release", IN_PLACE, 2),
     ("shard/ring.rs", "overwrite", "target[0].store(marked.0, Relaxed);", IN_PLACE),
+    ("shard/ring.rs", "extend", "Release", "a_chained_value_is_whole_before_or_after_an_append"),
     ("shard/ring.rs", "relink", "Release", PIECE),
     ("shard/ring.rs", "drop", "self.view.index.release();", "a_dropped_shard_never_yields_its_zeroed_pages"),
     ("shard/index.rs", "frontier", "Acquire", GROW),

@@ -42,6 +42,11 @@ pub enum Error {
         limit: usize,
     },
 
+    /// The write needs room, and [`Builder::evict_keys`](crate::Builder::evict_keys) lets no key go for
+    /// it. Nothing was changed.
+    #[error("the cache is full of keys that may not be evicted; remove some, or raise its limits")]
+    Full,
+
     /// An increment met a value that is not a decimal 64-bit integer.
     #[error("the value is not a decimal 64-bit integer")]
     NotAnInteger,
@@ -156,6 +161,19 @@ impl Error {
     /// For `map_err`. `action` completes the sentence "could not …".
     pub(crate) fn io(action: impl Into<String>) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::Io { action: action.into(), source }
+    }
+
+    /// Whether a file system or a quota had no space.
+    pub(crate) fn is_lack_of_space(&self) -> bool {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        matches!(self, Self::Io { source, .. } if matches!(source.kind(), StorageFull | QuotaExceeded))
+    }
+
+    /// For a start that would drop `keys` keys that may not be evicted.
+    pub(crate) fn no_room_for_protected(keys: u64) -> Self {
+        Self::Config(format!(
+            "{keys} stored key(s) may not be evicted, and do not fit this cache's budget, entry limit or size limits; no file was changed. Raise those, or let all keys be evicted"
+        ))
     }
 
     /// This error as the reason of an [`Error::Storage`].

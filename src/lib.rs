@@ -54,5 +54,5 @@ pub use cache::{DiskStats, StorageStats};
 pub use error::{Error, Result};
 pub use report::{Damage, DamageKind, RecoveryReport};
 pub use report::{ExportReport, ImportReport, Loss, LossKind, OnLoss};
-pub use shard::{Eviction, RemovalCause, Rotation};
+pub use shard::{EvictKeys, Eviction, RemovalCause, Rotation};
 pub use storage::{Fsync, IoMode, MmapStart, Persistence, verify};

@@ -11,7 +11,7 @@ use super::options::{Capacity, Options};
 use crate::base::clock::ManualClock;
 use crate::error::{Error, Result};
 use crate::runtime::{Cpu, EngineConfig, Runtime};
-use crate::shard::{Eviction, KeyHasher, RemovalCause, Rotation};
+use crate::shard::{EvictKeys, Eviction, KeyHasher, RemovalCause, Rotation};
 use crate::storage::{Fsync, IoMode, Persistence};
 
 /// The options of a [`Cache`], from [`Cache::builder`].
@@ -45,6 +45,14 @@ impl std::str::FromStr for Eviction {
 
     fn from_str(text: &str) -> Result<Self> {
         crate::error::one_of(&Self::ALL, text, "an eviction policy")
+    }
+}
+
+impl std::str::FromStr for EvictKeys {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        crate::error::one_of(&Self::ALL, text, "a choice of keys to evict")
     }
 }
 
@@ -130,6 +138,24 @@ impl Builder {
     /// The eviction policy. Default [`Eviction::Auto`].
     pub fn eviction(mut self, eviction: Eviction) -> Self {
         self.options.eviction = eviction;
+        self
+    }
+
+    /// Which keys a full cache may evict. Default [`EvictKeys::All`].
+    ///
+    /// The others can fill about seven eighths of each shard's budget, or two thirds of a disk tier's. A write
+    /// that needs more fails with [`Error::Full`], and a start whose files hold more with [`Error::Config`].
+    ///
+    /// ```
+    /// use rondel::{Cache, Error, EvictKeys};
+    ///
+    /// let cache = Cache::builder().max_entries(1).evict_keys(EvictKeys::None).build()?;
+    /// cache.set("first", "kept")?;
+    /// assert!(matches!(cache.set("second", "refused"), Err(Error::Full)));
+    /// # Ok::<(), Error>(())
+    /// ```
+    pub fn evict_keys(mut self, which: EvictKeys) -> Self {
+        self.options.storage.evict_keys = which;
         self
     }
 
@@ -233,7 +259,8 @@ impl Builder {
     /// The part of [`Builder::max_bytes`] that is set aside for the disk tier's index, which takes
     /// up to 32 bytes for each key. When it is full, the oldest segments are dropped.
     ///
-    /// The default suits entries of 1 KiB, within an eighth to a half of the memory budget.
+    /// By default the index starts with an eighth to a half of the memory budget, and grows to three quarters
+    /// of it if the entries are small enough to need that.
     pub fn disk_index_bytes(mut self, bytes: usize) -> Self {
         self.options.storage.disk_index_bytes = Some(bytes);
         self
@@ -306,10 +333,17 @@ impl Builder {
         self
     }
 
-    /// Refuses to start, with [`Error::Damaged`], if a file is damaged. Default false: recovery
+    /// Refuses to start, with [`Error::Damaged`], if a file is damaged or missing. Default false: recovery
     /// keeps what is intact and reports the rest. A torn tail is not damage.
     pub fn strict_recovery(mut self, strict: bool) -> Self {
         self.options.storage.strict = strict;
+        self
+    }
+
+    /// Whether recovery keeps the values that a lost part of the log may have replaced or removed. Default
+    /// false: they are dropped, so that the cache misses rather than serve an old value.
+    pub fn recover_stale(mut self, keep: bool) -> Self {
+        self.options.storage.recovers_stale = keep;
         self
     }
 

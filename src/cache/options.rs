@@ -128,7 +128,7 @@ impl Options {
         })?;
         let bytes = self.shard_budget(shards).bytes();
         self.storage.plan_disk_tier(shards, bytes)?;
-        let bytes = bytes - self.storage.watermarks.map_or(0, |room| room.index_bytes);
+        let bytes = bytes - self.storage.watermarks.map_or(0, |room| room.index_bytes.at_first);
         let shard_budget = Budget::new(bytes);
         require((SHARD_BYTES_MIN..=SHARD_BYTES_MAX).contains(&bytes), &|| {
             format!(

@@ -13,6 +13,7 @@ use super::backend::{Backend, Visit};
 use super::failure::{Failure, Result};
 use super::output::progress;
 use crate::server::cache_json;
+use crate::storage::format::names::MANIFEST_FILE;
 use crate::{Builder, Cache};
 
 /// What to do about a directory that is not there.
@@ -76,7 +77,9 @@ impl Drop for OwnershipGuard {
                 false => Ok(()),
             }
         };
-        for path in paths_in(&self.directory).filter(|path| !self.older.contains(path)) {
+        // The manifest is replaced under one name.
+        let is_new = |path: &PathBuf| !self.older.contains(path) || path.ends_with(MANIFEST_FILE);
+        for path in paths_in(&self.directory).filter(is_new) {
             if let Err(error) = give(&path) {
                 tracing::warn!("could not give {path:?} to the directory's owner: {error}");
             }

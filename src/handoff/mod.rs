@@ -44,6 +44,8 @@ pub(crate) use pending_table::{CellId, CellState, CellView, Overtaken, PendingTa
 pub(crate) use receiver_set::{ChannelId, ReceiverSet};
 pub(crate) use request_channel::{Refused, RequestChannel};
 pub(crate) use task_queue::{TaskReceiver, TaskSender, task_queue};
-pub(crate) use write_queue::{PendingWrite, QueueId, RECORD_BYTES_MAX, WriteKind};
+pub(crate) use write_queue::{
+    PendingWrite, QueueId, RECORD_BYTES_MAX, RECORD_BYTES_MIN, WriteKind,
+};
 pub(crate) use write_receiver::{Applier, Backlog};
 pub(crate) use write_sender::{Basis, Declined, WriteSender};

@@ -27,6 +27,8 @@ use crate::shard::{Database, Key, KeyHash, Meta};
 /// No queue takes a longer record, so a key's length fits 16 bits.
 pub(crate) const RECORD_BYTES_MAX: usize = 64 << 10;
 const HEAD_WORDS: usize = 4;
+/// What a record with a key takes at least.
+pub(crate) const RECORD_BYTES_MIN: usize = (HEAD_WORDS + 1) * WORD_BYTES;
 /// How many other keys can be pending in one cell.
 pub(super) const OTHERS_MAX: usize = if cfg!(loom) { 1 } else { 7 };
 /// How far ahead of its end a sender fetches the ring, whose lines the owner had last.
@@ -105,6 +107,8 @@ pub(crate) enum WriteKind {
     BlindRemove,
     /// Frees the key's entry if that has expired. It changes no value, and is not in the table.
     Reap,
+    /// A put whose value began with all of the key's, as its caller saw it. The log may need only the rest.
+    Amended,
 }
 
 impl WriteKind {
@@ -115,6 +119,7 @@ impl WriteKind {
             1 => Self::Loaded,
             2 => Self::Remove,
             3 => Self::BlindRemove,
+            5 => Self::Amended,
             _ => Self::Reap,
         }
     }
@@ -122,7 +127,7 @@ impl WriteKind {
     /// Whether all that matters of such a write is the value that it leaves.
     #[inline(always)]
     pub(super) fn is_plain(self) -> bool {
-        matches!(self, Self::Put | Self::Remove)
+        matches!(self, Self::Put | Self::Amended | Self::Remove)
     }
 }
 
@@ -244,7 +249,7 @@ impl<'a> Record<'a> {
     #[inline(always)]
     pub(super) fn meta(self) -> Option<Meta> {
         let deadline = Timestamp::from_millis(self.head[1].load(Relaxed));
-        let is_put = matches!(self.kind(), WriteKind::Put | WriteKind::Loaded);
+        let is_put = matches!(self.kind(), WriteKind::Put | WriteKind::Loaded | WriteKind::Amended);
         is_put.then_some(Meta { value_len: self.value_len(), deadline })
     }
 

@@ -17,8 +17,9 @@ pub enum DamageKind {
         /// The key, which was intact.
         key: Vec<u8>,
     },
-    /// Records whose keys cannot be read. If they were in the log, those keys may have gone back to
-    /// an older value, or come back after a removal.
+    /// Records whose keys cannot be read. If they were in the log, they may have replaced or removed any
+    /// older value of their shard. [`Builder::recover_stale`](crate::Builder::recover_stale) says what
+    /// becomes of those.
     UnknownKeys,
     /// Only the file's own bookkeeping. No entry is lost.
     Framing,
@@ -36,19 +37,26 @@ pub struct Damage {
     pub bytes: u64,
     /// What that cost.
     pub kind: DamageKind,
+    /// Whether the whole file is gone. The offset and the count of bytes are then zero.
+    pub is_missing: bool,
 }
 
 impl fmt::Display for Damage {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { file, offset, bytes, kind } = self;
-        write!(formatter, "{file:?}, {bytes} bytes at offset {offset}: ")?;
+        let Self { file, offset, bytes, kind, is_missing } = self;
+        match is_missing {
+            true => write!(formatter, "{file:?}, which is missing: ")?,
+            false => write!(formatter, "{file:?}, {bytes} bytes at offset {offset}: ")?,
+        }
         match kind {
             DamageKind::Value { key } => {
                 write!(formatter, "a value of key \"{}\" is lost", key.escape_ascii())
             }
-            DamageKind::UnknownKeys => formatter.write_str(
-                "the damage hides which keys were written, so some may be missing, hold an older value or be back after a removal",
-            ),
+            DamageKind::UnknownKeys => {
+                formatter.write_str("the damage hides which keys were written")
+            }
+            DamageKind::Framing if *is_missing => formatter
+                .write_str("no entry is lost with it, but any other missing file goes unnoticed"),
             DamageKind::Framing => formatter.write_str("no entry is lost"),
         }
     }
@@ -74,6 +82,8 @@ pub struct RecoveryReport {
     pub oversized: u64,
     /// Entries evicted because this cache's budget could not hold them.
     pub evicted: u64,
+    /// Values left out because a lost part of the log may have replaced or removed them.
+    pub superseded: u64,
     /// Bytes of unfinished writes or padding at the ends of log segments. Recovery cuts them off.
     pub torn_bytes: u64,
     /// How many places are damaged.
@@ -82,7 +92,7 @@ pub struct RecoveryReport {
     pub damage: Vec<Damage>,
     /// Whether any of them is of the kind [`DamageKind::UnknownKeys`].
     pub keys_unknown: bool,
-    /// Where the damaged files were kept.
+    /// Where the damaged files were kept, and those with [`RecoveryReport::superseded`] values.
     pub kept_aside: Vec<PathBuf>,
     /// How long the recovery or check took.
     pub elapsed: Duration,
@@ -117,6 +127,7 @@ impl fmt::Display for RecoveryReport {
             (self.expired, "expired"),
             (self.oversized, "over the size limits"),
             (self.evicted, "evicted"),
+            (self.superseded, "dropped, since lost records may have replaced them"),
             (self.torn_bytes, "bytes of torn tail"),
             (self.damaged, "damaged place(s)"),
         ];
@@ -124,7 +135,7 @@ impl fmt::Display for RecoveryReport {
             write!(formatter, "; {count} {what}")?;
         }
         if self.keys_unknown {
-            formatter.write_str("; the damage hides which keys were written, so some may hold an older value or be back after a removal")?;
+            formatter.write_str("; the damage hides which keys were written")?;
         }
         Ok(())
     }

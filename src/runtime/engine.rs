@@ -44,6 +44,10 @@ pub(crate) struct Engine {
     pub(crate) limits: Limits,
     pub(crate) default_ttl: Option<std::time::Duration>,
     pub(crate) counts_stats: bool,
+    #[cfg(feature = "server")]
+    pub(crate) evict_keys: crate::shard::EvictKeys,
+    /// Later threads make no pending writes.
+    pub(super) queueing_threads_max: usize,
     /// Whether there is an admission filter.
     pub(super) filters_writes: bool,
     pub(super) has_listener: bool,
@@ -158,6 +162,7 @@ impl Engine {
             Refusal::NotANumber => Error::NotAnInteger,
             // Only the server sends atomic batches.
             Refusal::Overflow | Refusal::RepliesTooLarge => Error::Overflow,
+            Refusal::Full => Error::Full,
             Refusal::Storage => {
                 self.storage.as_ref().expect("only storage refuses so").data_dir.health.error()
             }

@@ -17,14 +17,23 @@ pub(super) enum Origin {
     Closure,
 }
 
-/// A write whose answer stands only once the log is durable up to `end`.
+/// What becomes of a request if the log fails before its answer stands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Undo {
+    /// It is a read, and those go on.
+    Nothing,
+    Refuse,
+    /// The key's old value is gone, so the key goes too.
+    RefuseAndRemove,
+}
+
+/// A request whose answer stands only once the log is durable up to `end`.
 #[derive(Clone, Copy)]
 pub(super) struct Unsynced {
     /// The request's number in its batch.
     pub(super) index: usize,
     pub(super) end: LogPosition,
-    /// Whether there is anything to undo if the log fails.
-    pub(super) changed: bool,
+    pub(super) undo: Undo,
 }
 
 pub(super) struct Job {
@@ -51,12 +60,15 @@ impl Job {
         }
     }
 
-    /// Refuses the writes that the log has failed to make durable. Their keys' old values are gone,
-    /// so the keys go too.
+    /// Refuses the writes that the log has failed to make durable.
     pub(super) fn undo_beyond(&mut self, durable: LogPosition, store: &mut Store) {
-        for write in self.unsynced.drain(..).filter(|write| write.end > durable) {
+        for write in self
+            .unsynced
+            .drain(..)
+            .filter(|write| write.end > durable && write.undo != Undo::Nothing)
+        {
             let key = self.batch.revoke(write.index, Refusal::Storage);
-            if let Some(key) = key.filter(|_| write.changed) {
+            if let Some(key) = key.filter(|_| write.undo == Undo::RefuseAndRemove) {
                 store.discard(key);
             }
         }

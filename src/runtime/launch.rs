@@ -12,6 +12,7 @@ use super::maintenance::MaintenanceConfig;
 use super::owner::{Owner, Task};
 use super::owners::Owners;
 use super::placement::Placement;
+use super::shortcuts::pending_writes_max;
 use super::thread_clients::{become_owner_thread, forget_stopped, refuse_owner_thread};
 use super::thread_slots::ThreadSlots;
 use crate::base::alarm::Alarm;
@@ -19,12 +20,15 @@ use crate::base::clock::Clock;
 use crate::base::limits::Limits;
 use crate::error::{Error, Result};
 use crate::handoff::{Doorbell, Gate, GateConfig, Inbox, Stop, TaskReceiver, task_queue};
-use crate::shard::{Budget, Eviction, Hooks, KeyHasher, Shard, ShardConfig};
+use crate::shard::{Budget, EvictKeys, Eviction, Hooks, KeyHasher, Shard, ShardConfig};
 use crate::storage::{
-    Fsync, JobHandle, Mapping, MmapStart, OwnerLink, Persistence, StorageConfig, StorageOptions,
-    open_mapping, open_storage,
+    Fsync, JobHandle, LockedDirectory, Mapping, MmapStart, OwnerLink, Persistence, StorageConfig,
+    StorageOptions, open_mapping, open_storage,
 };
 use crate::store::{RemovalListener, Rules, Store, StoreConfig};
+
+/// More than there are queues.
+const QUEUEING_THREADS_MAX: usize = 1024;
 
 /// Options that have been checked against each other.
 pub(crate) struct EngineConfig {
@@ -55,16 +59,35 @@ impl EngineConfig {
             budget: self.shard_budget,
             entries_max: self.entries_max.map(share).and_then(NonZeroUsize::new),
             eviction: self.eviction,
+            // With a disk tier, memory holds only copies.
+            evict_keys: self.storage.watermarks.map_or(self.storage.evict_keys, |_| EvictKeys::All),
+            is_persistent: self.storage.directory.is_some() && self.storage.watermarks.is_none(),
             hasher: self.hasher.clone(),
             clock: self.clock.clone(),
             hooks: self.hooks.clone(),
         }
     }
 
+    /// How many threads may make pending writes. Where keys are protected, room must be kept for all that they
+    /// can have queued, and that is not to be more than a quarter of what a shard surely holds.
+    fn queueing_threads_max(&self) -> usize {
+        let shards = self.placement.cpus.len();
+        let smallest = self.shard(shards - 1);
+        let fits = |threads: &usize| smallest.surely_holds(pending_writes_max(4 * threads, shards));
+        match smallest.evict_keys {
+            EvictKeys::All => QUEUEING_THREADS_MAX,
+            _ => (1..=QUEUEING_THREADS_MAX).take_while(fits).count(),
+        }
+    }
+
     fn store(&self) -> StoreConfig {
         StoreConfig {
             rules: Rules { limits: self.limits, default_ttl: self.default_ttl },
-            memory_value_bytes: self.shard_budget.value_bytes_max(self.limits.key_bytes),
+            evict_keys: self.storage.evict_keys,
+            pending_writes_max: pending_writes_max(
+                self.queueing_threads_max(),
+                self.placement.cpus.len(),
+            ),
             counts_stats: self.counts_stats,
             listener: self.listener.clone(),
         }
@@ -116,6 +139,10 @@ impl Drop for PanicWatch {
 impl Runtime {
     pub(crate) fn launch(mut config: EngineConfig) -> Result<Self> {
         static SERIALS: AtomicU64 = AtomicU64::new(1);
+        let directory = LockedDirectory::open(&config.storage)?;
+        if let Some(directory) = &directory {
+            config.hasher = config.hasher.with_seeds(directory.seeds);
+        }
         let (mut shards, mapping) = config.make_shards()?;
         let link = |_| {
             let alarm = Alarm::with_descriptor().map_err(Error::io("create an eventfd"))?;
@@ -131,11 +158,15 @@ impl Runtime {
             cleanup_interval: config.maintenance.cleanup_interval,
             owners: &links,
         };
-        let (storage, shard_storages, background) =
-            match open_storage(&storage_config, &mut shards)? {
-                Some(opened) => (Some(opened.shared), opened.shards, Some(opened.background)),
-                None => (None, Vec::new(), None),
-            };
+        let opened = directory
+            .map(|directory| open_storage(directory, &storage_config, &mut shards))
+            .transpose()?;
+        let has_left_out_entries =
+            opened.as_ref().is_some_and(|opened| opened.has_left_out_entries);
+        let (storage, shard_storages, background) = match opened {
+            Some(opened) => (Some(opened.shared), opened.shards, Some(opened.background)),
+            None => (None, Vec::new(), None),
+        };
         let route = |(shard, link): (&Shard, &OwnerLink)| {
             let inbox = Arc::new(Inbox::new(link.doorbell.clone(), link.gate.clone()));
             let pending = inbox.pending.clone();
@@ -151,6 +182,9 @@ impl Runtime {
             limits: config.limits,
             default_ttl: config.default_ttl,
             counts_stats: config.counts_stats,
+            #[cfg(feature = "server")]
+            evict_keys: config.storage.evict_keys,
+            queueing_threads_max: config.queueing_threads_max(),
             filters_writes: config.hooks.admit.is_some(),
             has_listener: config.listener.is_some(),
             syncs_writes: config.gate().syncs_writes,
@@ -173,6 +207,9 @@ impl Runtime {
             let store =
                 Store::new(shard, shard_storages.next(), &engine.route(id).inbox, config.store());
             runtime.spawn_owner(id, store, tasks, config.maintenance)?;
+        }
+        if let Some(storage) = engine.storage.as_ref().filter(|_| has_left_out_entries) {
+            storage.compact_and_wait();
         }
         Ok(runtime)
     }

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use super::batch::Batch;
 use super::engine::{Engine, Route};
-use super::job::{Job, Origin, Unsynced};
+use super::job::{Job, Origin, Undo, Unsynced};
 use super::write_order::WriteOrder;
 use crate::base::burst::BURST;
 use crate::base::time::Moment;
@@ -23,7 +23,7 @@ use crate::error::Result;
 use crate::handoff::{ChannelId, Durability, Gate, Inbox, LogPosition, ReceiverSet, WritePause};
 use crate::shard::{ClockStop, KeyHash};
 use crate::storage::{Appender, FetchedRecords, FinishedRead, ReadToken, ShardStorage};
-use crate::store::{Answer, Refusal, Request, Store, Wait};
+use crate::store::{Action, Answer, Refusal, Request, Store, Wait};
 
 /// When one request must wait for the disk, the reads of those after it start too, within these bounds.
 const READS_AHEAD: usize = 256;
@@ -152,6 +152,12 @@ impl Scheduler {
         any
     }
 
+    /// Whether a write is answered only once it is durable.
+    #[inline(always)]
+    fn must_sync(&self, store: &Store) -> bool {
+        self.syncs_writes || store.storage().is_some_and(ShardStorage::must_sync_writes)
+    }
+
     /// Fails if writes must wait at present.
     #[inline(always)]
     fn admit_writes(&mut self, store: &mut Store) -> Result<(), Wait> {
@@ -175,10 +181,12 @@ impl Scheduler {
                 return None;
             }
             if request.action.writes() {
-                if self.syncs_writes || !self.blocked.is_empty() {
+                if self.must_sync(store) || !self.blocked.is_empty() {
                     return None;
                 }
                 self.admit_writes(store).ok()?;
+            } else if self.syncs_writes && matches!(request.action, Action::Scan { .. }) {
+                return None;
             }
         }
         self.in_order(
@@ -257,7 +265,7 @@ impl Scheduler {
             }
         }
         let Job { batch, fetched, unsynced, .. } = job;
-        let must_sync = self.syncs_writes && batch.durability == Durability::AsConfigured;
+        let must_sync = self.must_sync(store) && batch.durability == Durability::AsConfigured;
         let first = batch.answered();
         for index in first..batch.len() {
             if (index - first).is_multiple_of(BURST) && index + 1 < batch.len() {
@@ -292,10 +300,8 @@ impl Scheduler {
                             let start =
                                 (must_sync && request.action.writes()).then(|| log_position(store));
                             let answer = store.run(request, out, fetched)?;
-                            // A write that changed nothing waits too, since its answer rests on earlier ones.
-                            if let Some(start) = start.filter(|_| answer.is_ok()) {
-                                let end = log_position(store);
-                                unsynced.push(Unsynced { index, end, changed: end != start });
+                            if must_sync && answer.is_ok() {
+                                unsynced.extend(what_to_sync(store, request, index, start));
                             }
                             Ok(answer)
                         },
@@ -482,6 +488,28 @@ impl Scheduler {
         self.held_back.clear();
         self.reading.clear();
     }
+}
+
+/// What the answer to request `index` rests on. If that is a write, its records began at `start`.
+fn what_to_sync(
+    store: &Store,
+    request: &Request<'_>,
+    index: usize,
+    start: Option<LogPosition>,
+) -> Option<Unsynced> {
+    let end = log_position(store);
+    let undo = match start {
+        // A write that changed nothing waits too, since its answer rests on earlier ones.
+        Some(start) if start == end => Undo::Refuse,
+        Some(_) => Undo::RefuseAndRemove,
+        // Whoever removes keys by pattern cannot see an evicted one, which must then not come back.
+        None if matches!(request.action, Action::Scan { .. }) => {
+            store.storage()?.has_unsynced_evictions().then_some(())?;
+            Undo::Nothing
+        }
+        None => return None,
+    };
+    Some(Unsynced { index, end, undo })
 }
 
 fn log_position(store: &Store) -> LogPosition {

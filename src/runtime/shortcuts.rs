@@ -11,9 +11,9 @@ use crate::base::words::WORD_BYTES;
 use crate::error::Result;
 use crate::handoff::{
     Basis, CellId, CellView, Declined, Durability, GateState, LoadSlot, Overtaken, PendingWrite,
-    QueueId, RECORD_BYTES_MAX, WriteKind, WriteSender,
+    QueueId, RECORD_BYTES_MAX, RECORD_BYTES_MIN, WriteKind, WriteSender,
 };
-use crate::shard::{Key, Meta, Read, Value};
+use crate::shard::{Key, Meta, Protected, Read, Value};
 use crate::storage::Need;
 use crate::store::{
     Action, Answer, Condition, Current, Effect, Outcome, Request, Rules, Scratch, decide,
@@ -29,6 +29,16 @@ const ATTEMPTS: usize = 1024;
 /// The owner decides about a longer value, which it need not copy to look at.
 const DECIDED_VALUE_BYTES_MAX: usize = 8 << 10;
 
+fn queue_bytes(shards: usize) -> usize {
+    (QUEUES_BYTES / shards.next_power_of_two()).clamp(*QUEUE_BYTES.start(), *QUEUE_BYTES.end())
+}
+
+/// The most that `threads` can still write to one of `shards` once its gate has closed: a full queue each, and
+/// the write that was under way, which takes at most half of one.
+pub(super) fn pending_writes_max(threads: usize, shards: usize) -> Protected {
+    Protected::at_most(threads * queue_bytes(shards) * 3 / 2, RECORD_BYTES_MIN)
+}
+
 /// One thread's queues of pending writes to the shards of one cache.
 pub(super) struct Shortcuts {
     slot: Arc<ThreadSlot>,
@@ -43,7 +53,8 @@ pub(super) struct Shortcuts {
 impl Shortcuts {
     pub(super) fn new(engine: &Engine, slot: Arc<ThreadSlot>) -> Self {
         Self {
-            queue: QueueId::new(slot.number()),
+            queue: QueueId::new(slot.number())
+                .filter(|_| slot.number() < engine.queueing_threads_max),
             slot,
             senders: engine.shards().map(|_| None).collect(),
             current_value: Vec::new(),
@@ -77,8 +88,7 @@ impl Shortcuts {
         shard: ShardId,
         durability: Durability,
     ) -> Option<GateState> {
-        let share = QUEUES_BYTES / engine.shard_count().next_power_of_two();
-        let words = share.clamp(*QUEUE_BYTES.start(), *QUEUE_BYTES.end()) / WORD_BYTES;
+        let words = queue_bytes(engine.shard_count()) / WORD_BYTES;
         let route = engine.route(shard);
         let sender =
             WriteSender::join(&route.inbox, self.queue?, words, Box::new(self.slot.clone()));
@@ -243,6 +253,7 @@ impl Shortcuts {
         let decided =
             decide(request, current, (&rules, || engine.clock.moment()), &mut self.scratch, out);
         let effect = decided.map_or(Effect::None, |(_, effect)| effect);
+        let current = current.map(|current| current.meta);
         let is_removal = matches!(effect, Effect::Remove);
         if is_removal && current.is_none() {
             route.inbox.loads.begin_removal();
@@ -252,7 +263,7 @@ impl Shortcuts {
         let is_being_loaded = !is_loaded && cancels_load && cancel_load(engine, route, key);
         let write = match effect {
             // The owner could evict the entry before it applies this, and would then tell a listener so.
-            Effect::Put { .. } | Effect::Remove | Effect::Retime(_)
+            Effect::Put { .. } | Effect::Remove | Effect::Retime(_) | Effect::Append(_)
                 if engine.has_listener && current.is_some() =>
             {
                 return Err(Declined::AskOwner);
@@ -265,10 +276,14 @@ impl Shortcuts {
             Effect::Retime(deadline)
                 if !engine.filters_writes && !engine.clock.has_passed(deadline) =>
             {
-                Some(PendingWrite::put(key, value, deadline))
+                Some(PendingWrite { kind: WriteKind::Amended, key, value, deadline })
             }
             Effect::Retime(_) => return Err(Declined::AskOwner),
-            // A log may still hold a value that has been evicted.
+            Effect::Append(suffix) => current.map(|Meta { deadline, .. }| {
+                value.extend_from_slice(suffix);
+                PendingWrite { kind: WriteKind::Amended, key, value, deadline }
+            }),
+            // The files may still hold a value, if its eviction has not reached them.
             Effect::Remove if current.is_some() || is_being_loaded || engine.storage.is_some() => {
                 Some(PendingWrite::without_value(WriteKind::Remove, key))
             }
@@ -292,7 +307,7 @@ impl Shortcuts {
             None => {}
         }
         self.slot.count(shard.index(), |counters| match effect {
-            Effect::Put { .. } => counters.writes.add(1),
+            Effect::Put { .. } | Effect::Append(_) => counters.writes.add(1),
             Effect::Remove if current.is_some() => counters.delete_hits.add(1),
             Effect::Remove => counters.delete_misses.add(1),
             Effect::None | Effect::Retime(_) => {}

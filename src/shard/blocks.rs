@@ -16,7 +16,15 @@ const GARBAGE_STEP_WORDS: usize = BLOCK_WORDS.div_ceil(64);
 pub(super) struct Queue(pub(super) u8);
 
 impl Queue {
-    pub(super) const COUNT: usize = 3;
+    /// How many queues the eviction policy has. They come first.
+    pub(super) const FOR_POLICY: u8 = 3;
+    /// Holds the entries that may not be evicted.
+    pub(super) const PROTECTED: Self = Self(Self::FOR_POLICY);
+    pub(super) const COUNT: usize = Self::FOR_POLICY as usize + 1;
+
+    pub(super) fn all() -> impl Iterator<Item = Self> {
+        (0..Self::COUNT as u8).map(Self)
+    }
 }
 
 /// Offsets and sizes are in words.
@@ -224,31 +232,56 @@ impl Blocks {
     /// Gives `queue`, which must be closed, the free block `number`.
     pub(super) fn open_at(&mut self, queue: Queue, number: usize) {
         self.taken.set(number, true);
+        self.blocks[number] = Block::default();
+        self.push(queue, number);
+        self.lists[usize::from(queue.0)].open = Some(number as u32);
+    }
+
+    /// Makes block `number`, which is in no queue, the newest of `queue`.
+    fn push(&mut self, queue: Queue, number: usize) {
         let list = &mut self.lists[usize::from(queue.0)];
         let link = Some(number as u32);
-        self.blocks[number] = Block { queue, older: list.newest, ..Block::default() };
+        let block = &mut self.blocks[number];
+        (block.queue, block.older, block.newer) = (queue, list.newest, None);
+        list.live_words += usize::from(block.live);
         match list.newest {
             Some(newest) => self.blocks[newest as usize].newer = link,
             None => list.oldest = link,
         }
         list.newest = link;
-        list.open = link;
         list.blocks += 1;
+    }
+
+    /// Takes block `number` out of its queue.
+    fn unlink(&mut self, number: usize) {
+        let Block { queue, older, newer, live, .. } = self.blocks[number];
+        let list = &mut self.lists[usize::from(queue.0)];
+        match older {
+            Some(older) => self.blocks[older as usize].newer = newer,
+            None => list.oldest = newer,
+        }
+        match newer {
+            Some(newer) => self.blocks[newer as usize].older = older,
+            None => list.newest = older,
+        }
+        list.blocks -= 1;
+        list.live_words -= usize::from(live);
+    }
+
+    /// Moves the blocks of `from` that follow its oldest `kept`, of which there must be some, to the end
+    /// of `to`, which must be closed.
+    pub(super) fn transfer(&mut self, from: Queue, kept: usize, to: Queue) {
+        for number in Vec::from_iter(self.oldest_first(from).skip(kept)) {
+            self.unlink(number);
+            self.push(to, number);
+        }
+        self.lists[usize::from(to.0)].open = self.lists[usize::from(from.0)].open.take();
     }
 
     /// Takes a closed block with nothing alive out of its queue.
     pub(super) fn free(&mut self, number: usize) {
+        self.unlink(number);
         let block = std::mem::take(&mut self.blocks[number]);
-        let list = &mut self.lists[usize::from(block.queue.0)];
-        match block.older {
-            Some(older) => self.blocks[older as usize].newer = block.newer,
-            None => list.oldest = block.newer,
-        }
-        match block.newer {
-            Some(newer) => self.blocks[newer as usize].older = block.older,
-            None => list.newest = block.older,
-        }
-        list.blocks -= 1;
         self.used_words -= usize::from(block.used);
         self.taken.set(number, false);
         self.garbage.set(number, Reverse(0));

@@ -1,6 +1,6 @@
 //! A shard's memory budget, and its division between the ring, the index and the policy.
 
-use super::blocks::Blocks;
+use super::blocks::{Blocks, Queue};
 use super::bucket::SLOTS;
 use super::entry::{BLOCK_BYTES, BLOCK_WORDS, PIECE_BYTES, PIECE_WORDS, Position, VALUE_BYTES_MAX};
 use super::ghosts::Ghosts;
@@ -53,7 +53,7 @@ impl Budget {
     }
 
     /// The blocks that stay with the ring however many keys there are.
-    fn blocks_min(self) -> usize {
+    pub(super) fn blocks_min(self) -> usize {
         (self.blocks_max() * 3 / 5).max(RESERVE_BLOCKS + 2)
     }
 
@@ -82,11 +82,26 @@ pub(super) struct Sizing {
     pub(super) blocks_limit: usize,
     /// A new key at this count starts a resize or an eviction.
     pub(super) entries_watermark: usize,
+    /// The most entries that the index takes, and the lesser of that and the user's limit.
+    pub(super) slots_limit: usize,
     pub(super) entries_limit: usize,
+    /// Whether fewer blocks are free than should be, so that each write must reclaim some.
+    pub(super) is_short: bool,
     /// The size that the index is on its way to.
     pub(super) planned_buckets: Option<usize>,
     /// Set once the shard has been short of room, which is when ghosts start to matter.
     pub(super) has_filled: bool,
     pub(super) writes: u32,
     pub(super) moving: Vec<(KeyHash, Slot, Position)>,
+}
+
+/// The room that a write needs.
+#[derive(Clone, Copy)]
+pub(super) struct Demand {
+    pub(super) queue: Queue,
+    pub(super) words: usize,
+    /// Whether the write adds a key, of which there are many already.
+    pub(super) adds_key: bool,
+    /// The blocks that the index must leave to protected entries.
+    pub(super) kept_blocks: usize,
 }

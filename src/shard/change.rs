@@ -31,8 +31,18 @@ impl<'a> Value<'a> {
     }
 }
 
-/// The store announces what requests ask for just before it carries that out. The shard announces
-/// each entry that leaves memory, whatever the cause.
+/// How much is known of an entry's use. After a restart with less room, the lowest go first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum UseLevel {
+    #[default]
+    Unused,
+    /// It has been used since it was written, but not since the policy last looked at it.
+    Earlier,
+    Recent,
+}
+
+/// The shard announces each entry that leaves memory, whatever the cause. The store announces a write
+/// once the shard has made it, and so after the evictions that made room for it.
 #[derive(Clone, Copy)]
 pub(crate) enum Change<'a> {
     Put {
@@ -40,13 +50,14 @@ pub(crate) enum Change<'a> {
         value: &'a [u8],
         deadline: Timestamp,
     },
-    /// The key keeps its value and gets another deadline.
-    Retime {
+    /// The key keeps its value, of `kept_len` bytes, and has `suffix` added and `deadline` set.
+    Amend {
         key: Key<'a>,
-        value: Value<'a>,
+        kept_len: usize,
+        suffix: &'a [u8],
         deadline: Timestamp,
     },
-    /// Announced even if the key is missing, since the log may still hold an evicted value.
+    /// Announced even if the key is missing, since a log may still hold a value of it.
     Remove {
         key: Key<'a>,
     },
@@ -60,6 +71,11 @@ pub(crate) enum Change<'a> {
     LeftMemory {
         entry: Entry<'a>,
         cause: RemovalCause,
+    },
+    /// The eviction policy has kept the entry because it was used. Each level is announced once.
+    Spared {
+        entry: Entry<'a>,
+        level: UseLevel,
     },
     /// The disk tier evicted the key, or a request found it expired there.
     LeftDisk {
@@ -75,6 +91,12 @@ pub(crate) trait Subscriber {
     /// If not, a value may be overwritten in place, and then no entry leaves memory.
     #[inline(always)]
     fn wants_replaced_entries(&self) -> bool {
+        false
+    }
+
+    /// If not, there is no [`Change::Spared`].
+    #[inline(always)]
+    fn wants_spared_entries(&self) -> bool {
         false
     }
 

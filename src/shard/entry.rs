@@ -6,13 +6,17 @@
 //!
 //! header  63    58 57  50 49      46 45          16 15        0
 //!         | flags | era  | database | value length | key length |
+//! flags   | reserved | marked | dead | piece | timed | linked |
 //! link    | previous part: 32 | next piece: 32 |
 //! ```
 //!
 //! The length of an inline value leaves the top bits of its field unused. Bits 38 to 45 then hold the
-//! entry's *revision*, which counts its overwrites in place.
+//! entry's *revision*, which counts its overwrites in place, and bit 37 is set during one.
 //!
-//! A mapped file holds entries in this form, with every revision at zero, so changing it needs a new
+//! The reserved flag is for an entry that is more than a plain string. Such a value will begin with the
+//! *attributes* that `storage/format/record.rs` draws, so a plain string pays nothing for them.
+//!
+//! A mapped file holds entries in this form, with no revision or mark, so changing it needs a new
 //! version of that file.
 //!
 //! A large value is a chain of pieces, which may lie in any blocks. Each piece moves by itself
@@ -91,8 +95,11 @@ impl Header {
     const TIMED: u64 = 1 << 59;
     const PIECE: u64 = 1 << 60;
     const DEAD: u64 = 1 << 61;
-    /// The owner is replacing the value.
-    const OVERWRITING: u64 = 1 << 62;
+    /// On an entry: storage has been told that it is in use. On the last piece of a chain: the entry's
+    /// link leads here, so that the next append need not walk the chain.
+    const MARKED: u64 = 1 << 62;
+    /// The owner is replacing an inline value.
+    const OVERWRITING: u64 = 1 << 37;
     const INLINE_LEN_MASK: usize = (1 << 13) - 1;
     const ONE_REVISION: u64 = 1 << 38;
     const REVISION: u64 = 0xff * Self::ONE_REVISION;
@@ -154,10 +161,25 @@ impl Header {
         (fits && revision != Self::REVISION).then(|| Self(new.0 | (revision + Self::ONE_REVISION)))
     }
 
-    /// The header with its revision at zero, if that is a change.
-    pub(super) fn unrevised(self) -> Option<Self> {
-        (!self.is_linked() && self.0 & Self::REVISION != 0)
-            .then_some(Self(self.0 & !Self::REVISION))
+    /// The header as a mapped file keeps it, if that is a change.
+    pub(super) fn for_file(self) -> Option<Self> {
+        let volatile = Self::MARKED | if self.is_linked() { 0 } else { Self::REVISION };
+        (self.0 & volatile != 0).then_some(Self(self.0 & !volatile))
+    }
+
+    #[inline]
+    pub(super) fn marked(self) -> Self {
+        Self(self.0 | Self::MARKED)
+    }
+
+    #[inline]
+    pub(super) fn is_marked(self) -> bool {
+        self.0 & Self::MARKED != 0
+    }
+
+    /// The header of a chained entry whose value has grown by `len` bytes.
+    pub(super) fn lengthened(self, len: usize) -> Self {
+        Self(self.0 + ((len as u64) << Self::VALUE_SHIFT))
     }
 
     #[inline(always)]
@@ -263,6 +285,7 @@ impl Header {
 /// The second word of a chained entry or piece.
 #[derive(Clone, Copy)]
 pub(super) struct Link {
+    /// An entry has none, unless it has been appended to. It then has its last piece here.
     pub(super) previous: Option<Position>,
     pub(super) next: Option<Position>,
 }
@@ -358,6 +381,11 @@ impl<'a> Entry<'a> {
         let next = |part: &Self| part.link().next.map(|next| unsafe { Self::new(part.ring, next) });
         std::iter::successors(Some(self), next)
             .map(|part| part.bytes(part.header.value_offset(), part.header.own_len()))
+    }
+
+    /// Whether `bytes` begins with all of the value.
+    pub(crate) fn is_prefix_of(self, bytes: &[u8]) -> bool {
+        self.chunks().try_fold(bytes, |rest, chunk| rest.strip_prefix(chunk)).is_some()
     }
 
     #[inline]

@@ -6,9 +6,12 @@
 
 use std::collections::HashSet;
 
+use super::blocks::Queue;
 use super::change::NoSubscriber;
 use super::entry::{BLOCK_BYTES, BLOCK_WORDS, Header, Link, Position};
-use super::key::{Database, Key, KeyHash};
+use super::evict_keys::EvictKeys;
+use super::key::{Database, KeyHash};
+use super::policy::PROBATION;
 use super::state::Shard;
 use crate::base::checksum::crc64;
 use crate::base::memory::frozen_bytes;
@@ -165,11 +168,10 @@ impl Shard {
     pub(crate) fn seal(&mut self) -> Manifest {
         self.config.hooks = Default::default();
         while self.sweep_one(Timestamp::EPOCH, &mut NoSubscriber) {}
-        while self.is_resizing() {
-            self.resize_step(&mut NoSubscriber);
-        }
+        self.meet_entry_limit(&mut NoSubscriber);
+        self.finish_resize(&mut NoSubscriber);
         self.ring.close_dead_queues();
-        self.ring.reset_revisions();
+        self.ring.prepare_for_file();
         let describe = |number: usize| {
             let used_bytes = usize::from(self.ring.blocks.get(number).used) * WORD_BYTES;
             // SAFETY: only this shard writes to the ring, and it is borrowed until the sum is taken.
@@ -204,7 +206,7 @@ impl Shard {
         let mut pieces = HashSet::new();
         let mut chains = Vec::new();
         let mut batch = Vec::with_capacity(BATCH);
-        let queue = self.policy.refuge();
+        let evict_keys = self.config.evict_keys;
         for &block in &manifest.blocks {
             let number = block.number as usize;
             let bytes = block.verified(ring)?;
@@ -212,6 +214,7 @@ impl Shard {
                 .then_some(())?;
             let mut live_words = 0;
             let mut due = Timestamp::NEVER;
+            let mut is_protected = None;
             for part in block.parts(bytes) {
                 let part = part?;
                 live_words += part.header.words();
@@ -222,6 +225,8 @@ impl Shard {
                 }
                 let hash = self.config.hasher.key(part.header.database(), part.key()).hash;
                 ours(hash).then_some(())?;
+                let protects = evict_keys.protects(part.deadline());
+                (*is_protected.get_or_insert(protects) == protects).then_some(())?;
                 self.count_adopted(part)?;
                 chains.extend(part.header.is_linked().then_some(part));
                 view.prefetch_buckets(hash);
@@ -233,11 +238,23 @@ impl Shard {
                 }
             }
             (live_words > 0).then_some(())?;
+            let queue = match is_protected.unwrap_or(evict_keys != EvictKeys::All) {
+                true => Queue::PROTECTED,
+                false => self.policy.refuge(PROBATION),
+            };
             self.ring.adopt(queue, number, bytes.len() / WORD_BYTES, live_words, due);
         }
         batch.into_iter().for_each(|(hash, position)| view.index.insert(hash, position, 0));
-        chains.into_iter().try_for_each(|head| head.claim_value(ring, &mut pieces, |_| {}))?;
-        pieces.is_empty().then_some(())
+        for head in chains {
+            head.claim_value(ring, &mut pieces, |_| {})?;
+            // The policy must never meet a piece of a protected chain.
+            let next = |&part: &Position| self.ring.entry(part).link().next;
+            let mut parts = std::iter::successors(Some(head.position), next);
+            let is_apart = |part| self.queue_of(part) == Queue::PROTECTED;
+            (!evict_keys.protects(head.deadline()) || parts.all(is_apart)).then_some(())?;
+        }
+        let has_room = evict_keys == EvictKeys::All || self.ring_holds(self.protected);
+        (pieces.is_empty() && has_room).then_some(())
     }
 
     fn count_adopted(&mut self, entry: Part<'_>) -> Option<()> {
@@ -249,14 +266,10 @@ impl Shard {
         census.entries += 1;
         census.expiring += u64::from(!entry.deadline().is_never());
         self.indexed += 1;
+        if self.config.evict_keys.protects(entry.deadline()) {
+            self.protected.add(self.charge(entry.header));
+        }
         (self.view.era(database) == entry.header.era() && self.indexed <= self.sizing.entries_limit)
             .then_some(())
-    }
-
-    /// Stores an entry that the cache held before, with no word to the user's hooks.
-    pub(crate) fn restore(&mut self, key: Key<'_>, value: &[u8], deadline: Timestamp) {
-        let hooks = std::mem::take(&mut self.config.hooks);
-        self.set(key, value, deadline, &mut NoSubscriber);
-        self.config.hooks = hooks;
     }
 }

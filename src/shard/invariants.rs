@@ -2,6 +2,7 @@
 
 use super::blocks::Queue;
 use super::entry::{BLOCK_BYTES, Entry};
+use super::evict_keys::Protected;
 use super::index::HashCursor;
 use super::key::Database;
 use super::state::{Census, Shard};
@@ -12,6 +13,7 @@ impl Shard {
         let mut census = [Census::default(); Database::COUNT];
         let mut entries = 0;
         let mut pieces = 0;
+        let mut protected = Protected::default();
         let mut chained_pieces = 0;
         let mut queue_words = [0; Queue::COUNT];
         for number in (0..blocks.count()).filter(|&number| blocks.is_taken(number)) {
@@ -27,6 +29,11 @@ impl Shard {
                     continue;
                 }
                 entries += 1;
+                let is_protected = self.config.evict_keys.protects(part.deadline());
+                assert_eq!(is_protected, block.queue == Queue::PROTECTED);
+                if is_protected {
+                    protected.add(self.charge(part.header));
+                }
                 chained_pieces += part.chunks().count() - 1;
                 assert_eq!(part.chunks().map(<[u8]>::len).sum::<usize>(), part.meta().value_len);
                 assert!(blocks.earliest_due() <= part.deadline());
@@ -42,10 +49,11 @@ impl Shard {
             queue_words[usize::from(block.queue.0)] += live;
         }
         assert_eq!((entries, pieces, census), (self.indexed, chained_pieces, self.census));
-        assert_eq!(queue_words, [0, 1, 2].map(|queue| blocks.live_words_in(Queue(queue))));
+        assert!(Queue::all().map(|queue| blocks.live_words_in(queue)).eq(queue_words));
+        assert_eq!(protected, self.protected);
         assert_eq!(self.slots_in_use(), self.indexed);
         assert!(blocks.taken() < self.sizing.blocks_limit, "the reserve is gone");
-        assert!(self.config.entries_max.is_none_or(|limit| self.indexed <= limit.get()));
+        assert!(self.indexed <= self.entries_with_overdraft());
         let allocated = self.ring.resident_blocks() * BLOCK_BYTES + self.index_bytes();
         assert!(allocated <= self.config.budget.bytes(), "{allocated} bytes are over the budget");
     }

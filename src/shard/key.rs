@@ -36,7 +36,7 @@ impl Database {
     }
 }
 
-/// A key's hash. It differs between processes and is never stored in a file.
+/// A key's hash. It may differ between builds and machines, and is never stored in a file.
 ///
 /// ```text
 /// 63             32 31   24 23            0
@@ -85,6 +85,17 @@ pub(crate) struct Key<'a> {
 
 type HashFunction = dyn Fn(&[u8]) -> u64 + Send + Sync;
 
+/// What the default hasher starts from. Files keep these, so that keys stay in their shards.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Seeds(pub(crate) [u64; 4]);
+
+impl Seeds {
+    pub(crate) fn random() -> Self {
+        let random = ahash::RandomState::new();
+        Self([0, 1, 2, 3].map(|part: u8| BuildHasher::hash_one(&random, part)))
+    }
+}
+
 /// Hashes keys: with randomly seeded ahash, or with the user's hasher.
 #[derive(Clone)]
 pub(crate) enum KeyHasher {
@@ -105,6 +116,14 @@ const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
 impl KeyHasher {
     pub(crate) fn random() -> Self {
         Self::Default(ahash::RandomState::new())
+    }
+
+    /// This hasher with other seeds, unless it is the user's.
+    pub(crate) fn with_seeds(&self, Seeds([a, b, c, d]): Seeds) -> Self {
+        match self {
+            Self::Default(_) => Self::Default(ahash::RandomState::with_seeds(a, b, c, d)),
+            Self::Custom(_) => self.clone(),
+        }
     }
 
     /// Wraps `state`, mixing its output, since many hashers leave the high or low bits weak.

@@ -3,8 +3,8 @@
 use super::change::Subscriber;
 use super::entry::{BLOCK_WORDS, Era};
 use super::key::Database;
-use super::reclaim::Treatment;
 use super::state::{Census, Compaction, Shard};
+use super::walk::Treatment;
 use crate::base::time::Timestamp;
 
 /// Compaction leaves a block alone if less than this much of it is dead.
@@ -70,6 +70,10 @@ impl Shard {
     pub(crate) fn upkeep(&mut self, expired_by: Timestamp, changes: &mut impl Subscriber) -> bool {
         // Each kind gets its turn, so that none starves the others.
         let mut worked = self.sweep_one(expired_by, changes) | self.drop_condemned_block(changes);
+        if self.indexed > self.config.entries_allowed() {
+            self.evict_down_to(self.config.entries_allowed(), usize::MAX, changes);
+            worked = true;
+        }
         if self.is_resizing() {
             self.resize_step(changes);
             worked = true;

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 
 use super::blocks::{Blocks, Queue};
 use super::bucket::Heat;
+use super::change::UseLevel;
 use super::ghosts::{Ghosts, Origin};
 use super::key::KeyHash;
 use super::view::Warming;
@@ -23,7 +24,8 @@ pub enum Eviction {
     Auto,
     /// The oldest entry goes, read or not. A write or a new lifetime makes an entry new.
     Fifo,
-    /// Approximates least recently used: an entry read since it was appended is appended again.
+    /// Approximates least recently used: an entry read since it was appended is appended again, unless most
+    /// of the cache has been replaced since that read.
     Lru,
     /// Approximates least frequently used: an entry counts up to 15 hits, and each turn of the
     /// ring takes one off.
@@ -54,7 +56,7 @@ impl fmt::Display for Eviction {
     }
 }
 
-const PROBATION: Queue = Queue(0);
+pub(super) const PROBATION: Queue = Queue(0);
 const MAIN: Queue = Queue(1);
 /// Probation's share of the live bytes under `Auto`: where it starts, and its bounds.
 const SHARE_AT_START: f64 = 0.2;
@@ -68,6 +70,10 @@ pub(super) const ENTRIES_PER_GHOST: usize = 2;
 /// Generations count from 1 to this and start again. The count is a multiple of the number of
 /// queues.
 const GENERATIONS: Heat = 252;
+/// `Lru` begins a generation whenever this fraction of the entries has been evicted, and a hit counts for so
+/// many. Otherwise entries that were read long ago would all get a second turn, at the cost of new ones.
+const LRU_GENERATIONS_PER_TURN: usize = 16;
+const LRU_HIT_GENERATIONS: Heat = 10;
 
 pub(super) struct Policy {
     eviction: Eviction,
@@ -75,22 +81,34 @@ pub(super) struct Policy {
     probation_evictions: u32,
     /// The share of the live bytes that `Auto` lets probation hold.
     probation_share: f64,
-    /// The newer generation of `TwoGeneration`. Hits stamp it on entries as their heat.
+    /// The newest generation of `TwoGeneration` and `Lru`. Hits stamp it on entries as their heat.
     generation: Heat,
+    /// How many keys `Lru` has evicted in that generation.
+    lru_evictions: usize,
+    /// While a shard is restored, heat is an entry's level of use. Each level has the queue of its number,
+    /// and the lowest gives up all its entries before the next gives up any.
+    pub(super) is_restoring: bool,
 }
 
 impl Policy {
     pub(super) fn new(eviction: Eviction) -> Self {
-        Self { eviction, probation_evictions: 0, probation_share: SHARE_AT_START, generation: 1 }
+        Self {
+            eviction,
+            probation_evictions: 0,
+            probation_share: SHARE_AT_START,
+            // A restored entry has its level of use for a stamp, which must not lie in the future.
+            generation: if eviction == Eviction::Lru { UseLevel::Recent as Heat } else { 1 },
+            lru_evictions: 0,
+            is_restoring: false,
+        }
     }
 
     pub(super) fn warming(&self) -> Warming {
         let (floor, ceiling) = match self.eviction {
             Eviction::Auto => (0, 3),
             Eviction::Fifo => (0, 0),
-            Eviction::Lru => (0, 1),
             Eviction::Lfu => (0, 15),
-            Eviction::TwoGeneration => (self.generation, self.generation),
+            Eviction::Lru | Eviction::TwoGeneration => (self.generation, self.generation),
         };
         Warming { floor, ceiling }
     }
@@ -102,27 +120,33 @@ impl Policy {
         !matches!(self.eviction, Eviction::Fifo | Eviction::TwoGeneration)
     }
 
+    #[inline]
+    fn has_generations(&self) -> bool {
+        self.eviction == Eviction::TwoGeneration && !self.is_restoring
+    }
+
     /// The queue of the generation `age` before the newer one.
     fn generation_queue(&self, age: u8) -> Queue {
-        Queue((self.generation + Queue::COUNT as u8 - age) % Queue::COUNT as u8)
+        Queue((self.generation + Queue::FOR_POLICY - age) % Queue::FOR_POLICY)
     }
 
     /// The queue that is being dropped after a generation switch.
     pub(super) fn condemned(&self) -> Option<Queue> {
-        (self.eviction == Eviction::TwoGeneration).then(|| self.generation_queue(2))
+        self.has_generations().then(|| self.generation_queue(2))
     }
 
     /// The queue that fills the newer half of the ring.
     pub(super) fn newer_half(&self) -> Option<Queue> {
-        (self.eviction == Eviction::TwoGeneration).then(|| self.generation_queue(0))
+        self.has_generations().then(|| self.generation_queue(0))
     }
 
     /// Every queue, in the order that their entries came.
     pub(super) fn queues_oldest_first(&self) -> [Queue; Queue::COUNT] {
-        if self.eviction == Eviction::TwoGeneration {
-            return [2, 1, 0].map(|age| self.generation_queue(age));
-        }
-        [Queue(2), MAIN, PROBATION]
+        let [first, second, third] = match self.has_generations() {
+            true => [2, 1, 0].map(|age| self.generation_queue(age)),
+            false => [Queue(2), MAIN, PROBATION],
+        };
+        [Queue::PROTECTED, first, second, third]
     }
 
     /// Condemns the older generation. The previously condemned queue must be empty.
@@ -130,10 +154,30 @@ impl Policy {
         self.generation = self.generation % GENERATIONS + 1;
     }
 
-    /// The queue for a key's new value, given the queue of its old one.
+    /// Begins a generation of `Lru`, in a shard of `entries`, if that is due. Returns whether it has.
+    #[inline]
+    pub(super) fn age_hits(&mut self, entries: usize) -> bool {
+        let is_due = self.lru_evictions > entries / LRU_GENERATIONS_PER_TURN;
+        if is_due {
+            self.lru_evictions = 0;
+            self.switch_generation();
+        }
+        is_due
+    }
+
+    /// How many generations have begun since the one that is stamped as `heat`.
+    fn age_of(&self, heat: Heat) -> Heat {
+        self.generation.checked_sub(heat).unwrap_or_else(|| GENERATIONS - (heat - self.generation))
+    }
+
+    /// The queue for a key's new value, which may be evicted, given the queue of its old one.
     #[inline]
     pub(super) fn queue_for_overwrite(&self, old: Queue) -> Queue {
-        self.newer_half().unwrap_or(old)
+        self.newer_half().unwrap_or(if old == Queue::PROTECTED {
+            self.refuge(PROBATION)
+        } else {
+            old
+        })
     }
 
     /// The queue for a key that the shard does not hold.
@@ -150,14 +194,24 @@ impl Policy {
     /// its queue. It survives its block instead.
     #[inline]
     pub(super) fn heat_after_renewal(&self, heat: Heat) -> Heat {
-        if self.eviction == Eviction::TwoGeneration { self.generation } else { heat.max(1) }
+        let stamps = matches!(self.eviction, Eviction::Lru | Eviction::TwoGeneration);
+        if stamps && !self.is_restoring { self.generation } else { heat.max(1) }
     }
 
     /// The queue that gives up its oldest entries next. `None` asks for a generation switch.
+    /// `is_hurried` says that the last ones were all in use.
     #[inline]
-    pub(super) fn victim(&mut self, blocks: &Blocks, ghosts: &Ghosts) -> Option<Queue> {
+    pub(super) fn victim(
+        &mut self,
+        blocks: &Blocks,
+        ghosts: &Ghosts,
+        is_hurried: bool,
+    ) -> Option<Queue> {
         if let Some(condemned) = self.condemned() {
             return blocks.oldest(condemned).map(|_| condemned);
+        }
+        if self.is_restoring || is_hurried {
+            return Queue::all().find(|&queue| blocks.live_words_in(queue) > 0);
         }
         let step = ghosts.take_evidence() * ENTRIES_PER_RETURN / ENTRIES_PER_GHOST as f64;
         self.probation_share = (self.probation_share + step).clamp(*SHARES.start(), *SHARES.end());
@@ -167,13 +221,24 @@ impl Policy {
         Some(if over_share || main == 0 { PROBATION } else { MAIN })
     }
 
-    /// Where the survivors of a victim block go. One queue, so that one spare block is enough.
-    pub(super) fn refuge(&self) -> Queue {
+    /// Where the survivors of a block of `victim` go. One queue, so that one spare block is enough.
+    pub(super) fn refuge(&self, victim: Queue) -> Queue {
         match self.eviction {
+            _ if self.is_restoring => Queue((victim.0 + 1).min(Queue::FOR_POLICY - 1)),
             Eviction::Auto => MAIN,
             Eviction::TwoGeneration => self.generation_queue(1),
             Eviction::Fifo | Eviction::Lru | Eviction::Lfu => PROBATION,
         }
+    }
+
+    /// Whether the survivors of `queue` leave it for good.
+    pub(super) fn is_promotion(&self, queue: Queue) -> bool {
+        self.refuge(queue) != queue && self.eviction == Eviction::Auto
+    }
+
+    /// Whether an entry has had to be used to get into `queue`.
+    pub(super) fn is_for_proven(&self, queue: Queue) -> bool {
+        self.eviction == Eviction::Auto && queue == MAIN
     }
 
     /// The heat that an entry of a victim block survives with, or `None` to evict it.
@@ -186,11 +251,14 @@ impl Policy {
         ghosts: &Ghosts,
     ) -> Option<Heat> {
         match self.eviction {
-            Eviction::Fifo | Eviction::Lru | Eviction::Lfu => heat.checked_sub(1),
-            Eviction::TwoGeneration => {
-                let previous = (self.generation - 1).checked_sub(1).map_or(GENERATIONS, |n| n + 1);
-                (heat == previous || heat == self.generation).then_some(heat)
+            _ if self.is_restoring => (heat > queue.0).then_some(heat),
+            Eviction::Fifo | Eviction::Lfu => heat.checked_sub(1),
+            Eviction::Lru if heat > 0 && self.age_of(heat) <= LRU_HIT_GENERATIONS => Some(0),
+            Eviction::Lru => {
+                self.lru_evictions += 1;
+                None
             }
+            Eviction::TwoGeneration => (heat > 0 && self.age_of(heat) <= 1).then_some(heat),
             Eviction::Auto if heat == 0 => {
                 let origin = if queue == PROBATION { Origin::Probation } else { Origin::Main };
                 self.probation_evictions =

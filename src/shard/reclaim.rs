@@ -1,17 +1,14 @@
-//! Getting room back. There is one mechanism: walk a block, and drop or re-append each entry.
+//! Making room: when a block is walked, which one, and how long a write may spend on that.
 
 use std::time::Instant;
 
 use super::blocks::Queue;
-use super::budget::RESERVE_BLOCKS;
+use super::budget::{Demand, RESERVE_BLOCKS};
 use super::change::Subscriber;
-use super::entry::{BLOCK_WORDS, Position};
-use super::hooks::{RemovalCause, Rotation, contain};
-use super::key::KeyHash;
-use super::state::{Found, Shard};
-use crate::base::burst::BURST;
-use crate::base::time::Timestamp;
-use crate::base::words::WORD_BYTES;
+use super::entry::BLOCK_WORDS;
+use super::hooks::{Rotation, contain};
+use super::state::Shard;
+use super::walk::Treatment;
 
 /// A block is compacted before anything is evicted if this much of it is dead. That bounds the
 /// cost at about four bytes copied for each byte won.
@@ -22,76 +19,182 @@ const WORTH_COMPACTING_WORDS: usize = BLOCK_WORDS * 3 / 16;
 const CHEAPER_THAN_FRESH_WORDS: usize = BLOCK_WORDS * 5 / 8;
 /// Blocks swept for expired entries before one is recycled.
 const SWEEPS_PER_RECYCLE: usize = 4;
-/// Blocks that one write may recycle without winning room before hits stop protecting entries.
-/// Without this limit, a cache whose every entry is hot would copy all of itself in one pause.
-const FRUITLESS_RECYCLES_MAX: usize = 32;
+/// How many blocks a write may recycle for each block that it fills, which bounds its pause. One block in
+/// so many is kept free. Those spare blocks last while writes pass a whole ring of entries that are in use.
+const RECYCLES_PER_BLOCK: usize = 64;
+/// A persistent shard of this many blocks keeps one more spare, since a replay packs its entries in
+/// another order.
+const BLOCKS_FOR_SPARE_MIN: usize = 8;
 
 /// An entry limit evicts one entry at a time, so their slots are fetched a stretch of the ring ahead.
 const VICTIM_STRETCH_WORDS: u16 = 256;
 
-/// What a walk does with the entries that have not expired or been cleared.
+impl Treatment {
+    fn of(haste: Haste) -> Self {
+        if haste == Haste::Forced { Self::Evict } else { Self::Judge }
+    }
+}
+
+/// How long a search for room has won none.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Treatment {
-    Leave,
-    Move,
-    Judge,
-    Evict,
+enum Haste {
+    None,
+    /// The entries that have yet to prove themselves go next, whatever their share of the ring.
+    Hurried,
+    /// Hits no longer protect an entry.
+    Forced,
+}
+
+impl Haste {
+    fn after(fruitless: usize, allowed: usize) -> Self {
+        match 2 * fruitless / allowed {
+            0 => Self::None,
+            1 => Self::Hurried,
+            _ => Self::Forced,
+        }
+    }
 }
 
 impl Shard {
-    /// Makes sure that `words` can be appended to `queue`, and one more key if `crowded`.
+    /// Makes room for `demand`, and returns its queue, which a generation switch may have changed.
     #[inline(never)]
-    pub(super) fn make_room(
-        &mut self,
-        queue: Queue,
-        words: usize,
-        crowded: bool,
-        changes: &mut impl Subscriber,
-    ) {
-        if self.is_newer_half_full(words) {
+    pub(super) fn make_room(&mut self, demand: Demand, changes: &mut impl Subscriber) -> Queue {
+        let Demand { queue, words, adds_key, mut kept_blocks } = demand;
+        let needed = words.div_ceil(BLOCK_WORDS);
+        let current = |shard: &Self| match queue {
+            Queue::PROTECTED => queue,
+            _ => shard.policy.queue_for_overwrite(queue),
+        };
+        if queue != Queue::PROTECTED && self.is_newer_half_full(words) {
             while self.drop_condemned_block(changes) {}
             self.switch_generation();
         }
-        if crowded {
-            self.consider_growing();
-            self.evict_to_entry_limit(changes);
+        if adds_key {
+            if self.is_restoring_losslessly() {
+                kept_blocks = kept_blocks.max(self.packed_blocks() + needed + RESERVE_BLOCKS);
+            }
+            self.make_room_for_key(kept_blocks, changes);
         }
-        if self.ring.blocks.fits(self.policy.queue_for_overwrite(queue), words) {
-            return;
+        if !self.ring.blocks.fits(current(self), words) {
+            self.prepare_new_blocks(words, changes);
+        } else if self.sizing.is_short {
+            self.reclaim_ahead(words, 0, changes);
         }
+        if !self.ring.blocks.fits(current(self), words) {
+            self.free_blocks(needed, changes);
+        }
+        current(self)
+    }
+
+    /// Does what is better done before a write of `words` takes new blocks.
+    fn prepare_new_blocks(&mut self, words: usize, changes: &mut impl Subscriber) {
+        let needed = words.div_ceil(BLOCK_WORDS);
         if self.policy.may_reorder()
             && self.ring.resident_blocks() <= self.ring.blocks.taken() + RESERVE_BLOCKS
             && let Some(block) = self.ring.blocks.emptiest(CHEAPER_THAN_FRESH_WORDS)
         {
             self.empty_block(block, Treatment::Move, changes);
         }
-        self.free_blocks(words.div_ceil(BLOCK_WORDS), changes);
+        if self.restoring.is_none() {
+            self.reclaim_ahead(words, needed, changes);
+        } else if self.is_restoring_losslessly()
+            && self.packed_blocks() + needed + RESERVE_BLOCKS >= self.sizing.blocks_limit
+        {
+            self.tighten_index(changes);
+        }
+    }
+
+    fn make_room_for_key(&mut self, kept_blocks: usize, changes: &mut impl Subscriber) {
+        self.consider_growing(kept_blocks);
+        let must_grow = |shard: &Self| {
+            shard.indexed >= shard.sizing.slots_limit
+                && (!shard.has_evictable_entries() || shard.is_restoring_losslessly())
+        };
+        while must_grow(self) && self.is_resizing() {
+            self.finish_resize(changes);
+            self.consider_growing(kept_blocks);
+        }
+        let ceiling = self.entries_with_overdraft() - 1;
+        // A log may show an overdraft, and then the evictions that ended it.
+        let target = if self.restoring.is_some() { ceiling } else { self.sizing.entries_limit - 1 };
+        self.evict_down_to(target, ceiling, changes);
+    }
+
+    /// A write that meets a long run of entries in use does not evict one of them to keep to the user's
+    /// entry limit. It leaves the rest of the search to later writes and to upkeep, up to this count.
+    pub(super) fn entries_with_overdraft(&self) -> usize {
+        let overdraft = 2 * self.sizing.blocks_limit / RECYCLES_PER_BLOCK;
+        self.config.entries_allowed().saturating_add(overdraft).min(self.sizing.slots_limit)
+    }
+
+    /// Ends any overdraft, however long that takes.
+    pub(crate) fn meet_entry_limit(&mut self, changes: &mut impl Subscriber) {
+        let limit = self.sizing.entries_limit;
+        if self.indexed <= limit {
+            return;
+        }
+        for _ in 0..self.ring.blocks.taken().div_ceil(2) {
+            self.evict_down_to(limit, usize::MAX, changes);
+        }
+        // Readers have kept every entry in use for sixteen turns of the ring.
+        self.evict_down_to(limit, limit, changes);
     }
 
     /// Whether the newer of two generations has no room for `words`, or has half of the entries.
     fn is_newer_half_full(&self, words: usize) -> bool {
         let Some(newer) = self.policy.newer_half() else { return false };
         let blocks = &self.ring.blocks;
+        let live_words = blocks.live_words() - blocks.live_words_in(Queue::PROTECTED);
+        let [entries, entries_allowed] = [self.indexed, self.config.entries_allowed()]
+            .map(|entries| (entries - self.protected.entries) as f64);
+        let blocks_allowed = self.sizing.blocks_limit - blocks.taken_by(Queue::PROTECTED);
         // Queues count words, not entries, so this takes the entries to be of one size.
-        let share = blocks.live_words_in(newer) as f64 / blocks.live_words().max(1) as f64;
-        2.0 * share * self.indexed as f64 >= self.config.entries_allowed() as f64
-            || !blocks.fits(newer, words) && 2 * blocks.taken_by(newer) >= self.sizing.blocks_limit
+        let share = blocks.live_words_in(newer) as f64 / live_words.max(1) as f64;
+        2.0 * share * entries >= entries_allowed
+            || !blocks.fits(newer, words) && 2 * blocks.taken_by(newer) >= blocks_allowed
+    }
+
+    /// Whether `needed` blocks are free, beside the reserve.
+    #[inline]
+    pub(super) fn has_free_blocks(&self, needed: usize) -> bool {
+        self.ring.blocks.taken() + needed + RESERVE_BLOCKS <= self.sizing.blocks_limit
+    }
+
+    /// Works towards having the spare blocks free, and `needed` more, for as long as a write of `words`
+    /// may take. Only what is not in use is evicted.
+    #[inline(never)]
+    pub(super) fn reclaim_ahead(
+        &mut self,
+        words: usize,
+        needed: usize,
+        changes: &mut impl Subscriber,
+    ) {
+        let limit = self.sizing.blocks_limit;
+        let for_replay = self.config.is_persistent && limit >= BLOCKS_FOR_SPARE_MIN;
+        let wanted = needed + limit / RECYCLES_PER_BLOCK + usize::from(for_replay);
+        let mut recycles = (words * RECYCLES_PER_BLOCK).div_ceil(BLOCK_WORDS);
+        while !self.has_free_blocks(wanted) && self.has_evictable_entries() && recycles > 0 {
+            self.note_pressure();
+            self.recycle_one(Haste::None, changes);
+            recycles -= 1;
+        }
+        self.sizing.is_short = recycles == 0 && !self.has_free_blocks(wanted);
     }
 
     /// Recycles until `needed` blocks are free, beside the reserve.
     pub(super) fn free_blocks(&mut self, needed: usize, changes: &mut impl Subscriber) {
         let mut fewest = self.ring.blocks.taken();
         let mut fruitless = 0;
-        while self.ring.blocks.taken() + needed + RESERVE_BLOCKS > self.sizing.blocks_limit {
+        while !self.has_free_blocks(needed) {
             self.note_pressure();
-            self.recycle_one(fruitless >= FRUITLESS_RECYCLES_MAX, changes);
+            self.recycle_one(Haste::after(fruitless, RECYCLES_PER_BLOCK * needed.max(1)), changes);
             fruitless = if self.ring.blocks.taken() < fewest { 0 } else { fruitless + 1 };
             fewest = fewest.min(self.ring.blocks.taken());
         }
     }
 
     /// Wins room the cheapest way: from expired entries, then dead ones, then the policy's choice.
-    fn recycle_one(&mut self, forced: bool, changes: &mut impl Subscriber) {
+    fn recycle_one(&mut self, haste: Haste, changes: &mut impl Subscriber) {
         let taken = self.ring.blocks.taken();
         for _ in 0..SWEEPS_PER_RECYCLE {
             if !self.sweep_if_due(changes) {
@@ -101,17 +204,21 @@ impl Shard {
                 return;
             }
         }
-        if self.policy.may_reorder()
-            && let Some(block) = self.ring.blocks.emptiest(WORTH_COMPACTING_WORDS)
+        let must_keep_all = !self.has_evictable_entries() || self.is_restoring_losslessly();
+        let dead_words_min = if must_keep_all { 1 } else { WORTH_COMPACTING_WORDS };
+        if let Some(block) = self.ring.blocks.emptiest(dead_words_min)
+            && (must_keep_all
+                || self.policy.may_reorder()
+                || self.ring.blocks.get(block).queue == Queue::PROTECTED)
         {
             return self.empty_block(block, Treatment::Move, changes);
         }
-        if self.ring.blocks.live_words() == 0 {
-            return self.ring.close_dead_queues();
+        if !self.has_evictable_entries() {
+            return self.pack_protected_entries(changes);
         }
-        let block = self.victim_block();
+        let block = self.victim_block(haste);
         let queue = self.ring.blocks.get(block).queue;
-        self.empty_block(block, if forced { Treatment::Evict } else { Treatment::Judge }, changes);
+        self.empty_block(block, Treatment::of(haste), changes);
         // The next block may hold the end of an evicted chain. Compacting it for that would only
         // make the oldest entries new.
         if let Some(next) = self.ring.blocks.oldest(queue).filter(|_| self.policy.may_reorder()) {
@@ -119,31 +226,52 @@ impl Shard {
         }
     }
 
-    /// The block that the policy gives up next. The shard must hold an entry.
-    fn victim_block(&mut self) -> usize {
+    /// Moves the oldest protected block. After one turn of that, they take no more than they are charged.
+    fn pack_protected_entries(&mut self, changes: &mut impl Subscriber) {
+        let taken = self.ring.blocks.taken();
+        self.ring.close_dead_queues();
+        if self.ring.blocks.taken() == taken {
+            let oldest =
+                self.ring.blocks.oldest(Queue::PROTECTED).expect("a value fits an empty ring");
+            self.empty_block(oldest, Treatment::Move, changes);
+        }
+    }
+
+    /// The block that the policy gives up next. The shard must hold an entry that may be evicted.
+    fn victim_block(&mut self, haste: Haste) -> usize {
+        if self.policy.age_hits(self.indexed) {
+            self.view.set_warming(self.policy.warming());
+        }
         loop {
-            match self.policy.victim(&self.ring.blocks, &self.view.ghosts) {
+            match self.policy.victim(&self.ring.blocks, &self.view.ghosts, haste != Haste::None) {
                 Some(queue) => return self.ring.blocks.oldest(queue).expect("it holds entries"),
                 None => self.switch_generation(),
             }
         }
     }
 
-    /// Evicts entry by entry, so that an entry limit is met exactly.
-    fn evict_to_entry_limit(&mut self, changes: &mut impl Subscriber) {
+    /// Evicts entry by entry until there are `target`, so that an entry limit is met exactly. If that
+    /// takes long, it stops as soon as there are no more than `ceiling`.
+    pub(super) fn evict_down_to(
+        &mut self,
+        target: usize,
+        ceiling: usize,
+        changes: &mut impl Subscriber,
+    ) {
         let mut spared_words = 0;
-        while self.indexed >= self.sizing.entries_limit {
+        while self.indexed > target {
             if self.sweep_if_due(changes) {
                 continue;
             }
             // A survivor may take a block, and the reserve must outlast that.
             self.free_blocks(1, changes);
-            if self.indexed < self.sizing.entries_limit {
+            let haste = Haste::after(spared_words, RECYCLES_PER_BLOCK * BLOCK_WORDS);
+            if self.indexed <= if haste == Haste::None { target } else { ceiling } {
                 return;
             }
-            let block = self.victim_block();
-            let forced = spared_words > FRUITLESS_RECYCLES_MAX * BLOCK_WORDS;
-            let treatment = if forced { Treatment::Evict } else { Treatment::Judge };
+            assert!(self.has_evictable_entries(), "a write is admitted only if there is room");
+            let block = self.victim_block(haste);
+            let treatment = Treatment::of(haste);
             let hand = self.ring.blocks.get(block).hand;
             let (next, _) = self.walk::<1>(block, hand, treatment, changes);
             spared_words += usize::from(next - hand);
@@ -166,7 +294,7 @@ impl Shard {
     /// [`Shard::sweep_one`] as of now. Reading the time costs as much as an eviction, so that is
     /// left until some deadline is near.
     #[inline]
-    fn sweep_if_due(&mut self, changes: &mut impl Subscriber) -> bool {
+    pub(crate) fn sweep_if_due(&mut self, changes: &mut impl Subscriber) -> bool {
         self.clock().has_passed(self.ring.blocks.earliest_due())
             && self.sweep_one(self.now(), changes)
     }
@@ -186,7 +314,7 @@ impl Shard {
         self.note_rotation();
     }
 
-    fn note_rotation(&mut self) {
+    pub(super) fn note_rotation(&mut self) {
         let now = Instant::now();
         let rotation = Rotation {
             shard: self.config.number,
@@ -199,169 +327,5 @@ impl Shard {
         if let Some(listener) = &self.config.hooks.rotated {
             contain("rotation listener", || listener(rotation));
         }
-    }
-
-    /// Takes everything out of `block`, which frees it.
-    pub(super) fn empty_block(
-        &mut self,
-        block: usize,
-        treatment: Treatment,
-        changes: &mut impl Subscriber,
-    ) {
-        if self.ring.blocks.is_open(block) {
-            self.ring.close(self.ring.blocks.get(block).queue);
-        }
-        let mut offset = self.ring.blocks.get(block).hand;
-        while self.ring.blocks.is_taken(block) {
-            offset = self.walk::<BURST>(block, offset, treatment, changes).0;
-        }
-    }
-
-    /// Removes what has expired or been cleared from the block that is due first, if it is due
-    /// by `time`.
-    pub(super) fn sweep_one(&mut self, time: Timestamp, changes: &mut impl Subscriber) -> bool {
-        if self.ring.blocks.earliest_due() > time {
-            return false;
-        }
-        let block = self.ring.blocks.first_due();
-        let mut offset = self.ring.blocks.get(block).hand;
-        let mut due = Timestamp::NEVER;
-        while offset < self.ring.blocks.get(block).used {
-            let (after, earliest) = self.walk::<BURST>(block, offset, Treatment::Leave, changes);
-            offset = after;
-            due = due.min(earliest);
-        }
-        if self.ring.blocks.is_taken(block) {
-            self.ring.blocks.set_due(block, due);
-        }
-        true
-    }
-
-    /// Treats up to `LIMIT` live parts of `block` from `offset`, and returns the offset after
-    /// them and the earliest deadline among the entries left in place.
-    fn walk<const LIMIT: usize>(
-        &mut self,
-        block: usize,
-        mut offset: u16,
-        treatment: Treatment,
-        changes: &mut impl Subscriber,
-    ) -> (u16, Timestamp) {
-        let is_due = self.clock().has_passed(self.ring.blocks.due(block));
-        let now = if is_due { self.now() } else { Timestamp::EPOCH };
-        let mut due = Timestamp::NEVER;
-        let start = offset;
-        let end = self.ring.blocks.get(block).used;
-        let mut batch = [(Position::at_word(0), KeyHash::default()); LIMIT];
-        let mut len = 0;
-        for part in self.ring.parts(block, offset..end) {
-            offset += part.header.words() as u16;
-            if part.header.is_dead() {
-                continue;
-            }
-            if treatment == Treatment::Leave
-                && (part.header.is_piece() || self.is_current(part) && part.deadline() > now)
-            {
-                due = due.min(part.deadline());
-                continue;
-            }
-            let hash = if part.header.is_piece() { KeyHash::default() } else { self.hash_of(part) };
-            batch[len] = (part.position, hash);
-            len += 1;
-            if len == LIMIT {
-                break;
-            }
-        }
-        let queue = self.ring.blocks.get(block).queue;
-        if treatment != Treatment::Leave {
-            self.ring.blocks.get_mut(block).hand = offset;
-        }
-        if LIMIT > 1 {
-            self.prefetch_slots(batch[..len].iter().map(|&(_, hash)| hash));
-        }
-        for &(position, hash) in &batch[..len] {
-            self.treat(position, hash, queue, treatment, now, changes);
-        }
-        if matches!(treatment, Treatment::Judge | Treatment::Evict)
-            && self.policy.condemned().is_none()
-        {
-            self.words_since_rotation += usize::from(offset - start);
-            if self.words_since_rotation >= self.ring.blocks.used_words() {
-                self.note_rotation();
-            }
-        }
-        (offset, due)
-    }
-
-    #[inline(always)]
-    fn treat(
-        &mut self,
-        position: Position,
-        hash: KeyHash,
-        queue: Queue,
-        treatment: Treatment,
-        now: Timestamp,
-        changes: &mut impl Subscriber,
-    ) {
-        let part = self.ring.entry(position);
-        // Evicting an earlier entry of this batch takes its pieces along.
-        if part.header.is_dead() {
-            return;
-        }
-        let refuge = if treatment == Treatment::Move { queue } else { self.policy.refuge() };
-        if part.header.is_piece() && treatment == Treatment::Evict {
-            return self.evict_chain(position, queue, now, changes);
-        }
-        if part.header.is_piece() {
-            // A chain stays or goes as its entry is judged. Until then its pieces only move.
-            return self.relocate(position, None, refuge);
-        }
-        let found = Found { hash, slot: self.view.index.slot_of(hash, position), position };
-        let cause = if !self.is_current(part) {
-            RemovalCause::Cleared
-        } else if part.deadline() <= now {
-            RemovalCause::Expired
-        } else {
-            let heat = self.view.index.heat(found.slot);
-            let kept = match treatment {
-                Treatment::Judge => self.policy.judge(hash, queue, heat, &self.view.ghosts),
-                Treatment::Evict => None,
-                Treatment::Leave | Treatment::Move => Some(heat),
-            };
-            if let Some(heat) = kept {
-                self.view.index.set_heat(found.slot, heat);
-                return self.relocate(position, Some(found), refuge);
-            }
-            RemovalCause::Evicted
-        };
-        self.remove(found, cause, changes);
-    }
-
-    /// Evicts the entry that has a piece at `position`.
-    #[inline(never)]
-    fn evict_chain(
-        &mut self,
-        position: Position,
-        queue: Queue,
-        now: Timestamp,
-        changes: &mut impl Subscriber,
-    ) {
-        let mut head = self.ring.entry(position);
-        while let Some(previous) = head.link().previous {
-            head = self.ring.entry(previous);
-        }
-        self.treat(head.position, self.hash_of(head), queue, Treatment::Evict, now, changes);
-    }
-
-    #[inline]
-    fn relocate(&mut self, from: Position, entry: Option<Found>, queue: Queue) {
-        if entry.is_some() {
-            self.save_if_owed(from);
-        }
-        self.counters.moved_bytes += (self.ring.entry(from).header.words() * WORD_BYTES) as u64;
-        let to = self.ring.copy_part(from, queue);
-        if let Some(found) = entry {
-            self.view.index.repoint(found.slot, to);
-        }
-        self.ring.kill_part(from);
     }
 }

@@ -11,8 +11,8 @@ use super::index::{BUCKET_BYTES, HashCursor};
 use super::key::KeyHash;
 use super::lines::EntryLines;
 use super::policy::{ENTRIES_PER_GHOST, Eviction};
-use super::reclaim::Treatment;
 use super::state::{Shard, ShardConfig};
+use super::walk::Treatment;
 use crate::base::words::WORD_BYTES;
 
 /// Entries per hundred index slots: what a resize aims at, what starts one, and what is never
@@ -30,6 +30,11 @@ const STEPS_PER_WRITE_MAX: usize = if cfg!(loom) { 1 } else { 8 };
 
 fn entries_at(buckets: usize, load: usize) -> usize {
     buckets * SLOTS * load / 100
+}
+
+/// The index that a resize for `entries` aims at.
+pub(super) fn buckets_for(entries: usize) -> usize {
+    (entries * 100).div_ceil(LOAD_TARGET * SLOTS).max(Budget::BUCKETS_MIN)
 }
 
 impl ShardConfig {
@@ -57,6 +62,21 @@ impl Shard {
         blocks.min(budget.blocks_max())
     }
 
+    /// The largest index that leaves the ring `blocks`, or zero.
+    pub(super) fn buckets_beside(&self, blocks: usize) -> usize {
+        let budget = self.config.budget;
+        let bytes = budget.spendable().saturating_sub(blocks * BLOCK_BYTES);
+        let bucket_bytes = BUCKET_BYTES + SLOTS * Ghosts::BYTES_PER_KEY / ENTRIES_PER_GHOST;
+        let buckets = if cfg!(loom) { usize::MAX } else { bytes / bucket_bytes };
+        if blocks > budget.blocks_max() { 0 } else { buckets.min(budget.buckets_max()) }
+    }
+
+    /// The lowest that the ring's limit will be until the running resize, if any, has ended.
+    pub(super) fn blocks_once_resized(&self) -> usize {
+        let planned = self.sizing.planned_buckets.map(|buckets| self.blocks_beside(buckets));
+        self.sizing.blocks_limit.min(planned.unwrap_or(usize::MAX))
+    }
+
     pub(super) fn index_bytes(&self) -> usize {
         self.buckets().max(self.view.index.next().buckets()) * BUCKET_BYTES
             + self.view.ghosts.capacity() * Ghosts::BYTES_PER_KEY
@@ -67,8 +87,8 @@ impl Shard {
     pub(super) fn apply_sizes(&mut self) {
         let buckets = self.buckets();
         self.sizing.blocks_limit = self.blocks_beside(buckets);
-        self.sizing.entries_limit =
-            entries_at(buckets, LOAD_LIMIT).min(self.config.entries_allowed());
+        self.sizing.slots_limit = entries_at(buckets, LOAD_LIMIT);
+        self.sizing.entries_limit = self.sizing.slots_limit.min(self.config.entries_allowed());
         self.sizing.entries_watermark =
             entries_at(buckets, LOAD_GROW).min(self.sizing.entries_limit);
         if self.policy.newer_half().is_some() {
@@ -96,14 +116,16 @@ impl Shard {
         let buckets = buckets.clamp(Budget::BUCKETS_MIN, self.config.budget.buckets_max());
         if buckets != self.buckets() {
             self.sizing.planned_buckets = Some(buckets);
-            let limit = entries_at(buckets, LOAD_LIMIT).min(self.sizing.entries_limit);
+            self.sizing.slots_limit = entries_at(buckets, LOAD_LIMIT).min(self.sizing.slots_limit);
+            let limit = self.sizing.slots_limit.min(self.sizing.entries_limit);
             self.sizing.entries_limit = limit;
             self.sizing.entries_watermark = limit;
         }
     }
 
-    /// Doubles the index, but not past what a ring full of entries like these would need.
-    pub(super) fn consider_growing(&mut self) {
+    /// Doubles the index, but not past what a ring full of entries like these would need, and
+    /// not into the `kept_blocks` of the ring.
+    pub(super) fn consider_growing(&mut self, kept_blocks: usize) {
         if self.indexed >= self.sizing.entries_limit {
             self.note_filled();
         }
@@ -115,13 +137,58 @@ impl Shard {
         let expected = self.config.budget.spendable() / (footprint + Budget::BYTES_PER_KEY);
         let fitting = expected.min(self.config.entries_allowed()) * 100 / (LOAD_TARGET * SLOTS);
         let wanted = fitting.clamp(buckets + buckets.div_ceil(10), 2 * buckets);
-        self.plan_resize(wanted);
+        let allowed = self.buckets_beside(kept_blocks);
+        if allowed >= wanted.min(self.config.budget.buckets_max())
+            || allowed > buckets + buckets / 32
+        {
+            self.plan_resize(wanted.min(allowed));
+        }
+    }
+
+    pub(super) fn finish_resize(&mut self, changes: &mut impl Subscriber) {
+        while self.is_resizing() {
+            self.resize_step(changes);
+        }
+    }
+
+    /// Gives the index `buckets` at once, and evicts the entries that it then has no room for.
+    pub(super) fn resize_now(&mut self, buckets: usize, changes: &mut impl Subscriber) {
+        self.finish_resize(changes);
+        self.plan_resize(buckets);
+        self.meet_entry_limit(changes);
+        self.finish_resize(changes);
+    }
+
+    /// Makes the index as small as it can be without growing again, if that frees a block.
+    pub(super) fn tighten_index(&mut self, changes: &mut impl Subscriber) {
+        self.finish_resize(changes);
+        let buckets = ((self.indexed + 1) * 100).div_ceil((LOAD_GROW - 1) * SLOTS);
+        if self.indexed < entries_at(self.buckets(), LOAD_TARGET - 1)
+            && self.blocks_beside(buckets.max(Budget::BUCKETS_MIN)) > self.sizing.blocks_limit
+        {
+            self.resize_now(buckets, changes);
+        }
+    }
+
+    /// Gives `bytes` of the budget back to the system, evicting as needed. No key may be protected.
+    pub(crate) fn give_up_memory(&mut self, bytes: usize, changes: &mut impl Subscriber) {
+        let budget = Budget::new(self.config.budget.bytes() - bytes);
+        self.finish_resize(changes);
+        if self.buckets() > budget.buckets_max() {
+            self.resize_now(budget.buckets_max() * 3 / 4, changes);
+        }
+        self.config.budget = budget;
+        while self.surrender_blocks(self.blocks_beside(self.buckets()), changes) {}
+    }
+
+    pub(crate) fn budget(&self) -> Budget {
+        self.config.budget
     }
 
     /// Shrinks the index to fit its entries, if it is far larger than they need.
     pub(super) fn consider_shrinking(&mut self) {
         if !self.is_resizing() && self.indexed < entries_at(self.buckets(), LOAD_SHRINK) {
-            self.plan_resize((self.indexed * 100).div_ceil(LOAD_TARGET * SLOTS));
+            self.plan_resize(buckets_for(self.indexed));
         }
     }
 

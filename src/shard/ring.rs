@@ -107,7 +107,8 @@ impl Ring {
         words::store(&target[header.key_offset()..], key);
         if header.is_linked() {
             target[Link::OFFSET].store(0, Relaxed);
-            self.append_pieces(queue, position, value);
+            let (first, _) = self.append_pieces(queue, position, value);
+            self.relink(position, |link| link.next = Some(first));
         } else {
             words::store(&target[header.value_offset()..], value);
         }
@@ -117,7 +118,16 @@ impl Ring {
         position
     }
 
-    fn append_pieces(&mut self, queue: Queue, mut previous: Position, value: &[u8]) {
+    /// Writes `value`, which is not empty, as pieces that come after `before`, and returns the first and
+    /// the last of them. Nothing leads to them yet.
+    fn append_pieces(
+        &mut self,
+        queue: Queue,
+        before: Position,
+        value: &[u8],
+    ) -> (Position, Position) {
+        let mut first = None;
+        let mut previous = before;
         let streaming = (value.len() >= STREAMED_BYTES_MIN).then(Streaming::begin);
         for chunk in value.chunks(PIECE_BYTES) {
             let header = Header::piece(chunk.len());
@@ -132,9 +142,66 @@ impl Ring {
                 Some(streaming) => unsafe { streaming.store(data, chunk) },
                 None => words::store(data, chunk),
             }
-            self.relink(previous, |link| link.next = Some(position));
+            if first.is_some() {
+                self.relink(previous, |link| link.next = Some(position));
+            }
+            first.get_or_insert(position);
             previous = position;
         }
+        (first.expect("the value is not empty"), previous)
+    }
+
+    /// The entry that the part at `position` belongs to.
+    pub(super) fn entry_of(&self, position: Position) -> Entry<'_> {
+        let mut part = self.entry(position);
+        while let Some(previous) = part.link().previous.filter(|_| part.header.is_piece()) {
+            part = self.entry(previous);
+        }
+        part
+    }
+
+    fn last_piece(&self, entry: Entry<'_>) -> Entry<'_> {
+        let mut part = self.entry(entry.link().previous.unwrap_or(entry.position));
+        while let Some(next) = part.link().next {
+            part = self.entry(next);
+        }
+        part
+    }
+
+    /// The most words that [`Ring::extend`] takes for a suffix of `len` bytes.
+    pub(super) fn words_to_extend(len: usize) -> usize {
+        (len.div_ceil(PIECE_BYTES) + 1) * PIECE_WORDS
+    }
+
+    /// Adds `suffix` to the value of the chained entry at `position`, by replacing its last piece.
+    /// Enough blocks must be free. A reader of the old length finds the same bytes in either piece.
+    pub(super) fn extend(
+        &mut self,
+        position: Position,
+        queue: Queue,
+        suffix: &[u8],
+        scratch: &mut Vec<u8>,
+    ) {
+        let entry = self.entry(position);
+        let lengthened = entry.header.lengthened(suffix.len());
+        let old = self.last_piece(entry);
+        let (old_position, before) = (old.position, old.link().previous.expect("it is a piece"));
+        scratch.clear();
+        old.chunks().for_each(|chunk| scratch.extend_from_slice(chunk));
+        scratch.extend_from_slice(suffix);
+        let (first, last) = self.append_pieces(queue, before, scratch);
+        self.mark(last);
+        self.relink(position, |link| link.previous = Some(last));
+        self.relink(before, |link| link.next = Some(first));
+        // Release: a reader that finds the new length also finds the links to the new pieces.
+        self.view.ring[position.word()].store(lengthened.0, Release);
+        self.kill_part(old_position);
+    }
+
+    /// Marks the header of a part. Readers pay no heed to that.
+    #[inline]
+    pub(super) fn mark(&mut self, position: Position) {
+        self.view.ring[position.word()].store(self.entry(position).header.marked().0, Relaxed);
     }
 
     /// Replaces the value of the entry at `position`, whose header [`Header::revised`] made `header`.
@@ -150,14 +217,17 @@ impl Ring {
         target[0].store(header.0, Release);
     }
 
-    /// Puts every revision back to zero. No overwrite may follow.
-    pub(super) fn reset_revisions(&mut self) {
+    /// Takes out of every part what a mapped file does not keep. No write may follow.
+    pub(super) fn prepare_for_file(&mut self) {
         // A reader that began before an overwrite must not take the entry for unchanged.
         self.view.advance_epoch(0..self.blocks.count());
         for block in 0..self.blocks.count() {
             let parts = self.parts(block, 0..self.blocks.get(block).used);
-            let revised = parts.filter_map(|part| Some((part.position, part.header.unrevised()?)));
-            for (position, header) in Vec::from_iter(revised) {
+            let changed = parts.filter_map(|part| Some((part.position, part.header.for_file()?)));
+            for (position, header) in Vec::from_iter(changed) {
+                if header.is_piece() && !header.is_dead() {
+                    self.relink(self.entry_of(position).position, |link| link.previous = None);
+                }
                 self.view.ring[position.word()].store(header.0, Relaxed);
             }
         }
@@ -183,14 +253,18 @@ impl Ring {
     #[inline]
     pub(super) fn copy_part(&mut self, from: Position, queue: Queue) -> Position {
         let part = self.entry(from);
-        let len = part.header.words();
+        let header = part.header;
+        let len = header.words();
         let link = part.link();
         let deadline = part.deadline();
         let to = self.claim(queue, len);
         words::copy(self.words(to, len), self.words(from, len));
         self.blocks.note_due(to.block(), deadline);
-        if let Some(previous) = link.previous {
+        if let Some(previous) = link.previous.filter(|_| header.is_piece()) {
             self.relink(previous, |link| link.next = Some(to));
+            if header.is_marked() {
+                self.relink(self.entry_of(previous).position, |link| link.previous = Some(to));
+            }
         }
         if let Some(next) = link.next {
             self.relink(next, |link| link.previous = Some(to));
@@ -249,9 +323,17 @@ impl Ring {
         }
     }
 
+    /// Moves the blocks of `from`, but for its oldest `kept`, to the end of `to`.
+    pub(super) fn transfer(&mut self, from: Queue, kept: usize, to: Queue) {
+        if self.blocks.taken_by(from) > kept {
+            self.close(to);
+            self.blocks.transfer(from, kept, to);
+        }
+    }
+
     /// Frees the open blocks of queues in which nothing is alive.
     pub(super) fn close_dead_queues(&mut self) {
-        for queue in (0..Queue::COUNT as u8).map(Queue) {
+        for queue in Queue::all() {
             if self.blocks.live_words_in(queue) == 0 {
                 self.close(queue);
             }

@@ -5,11 +5,12 @@ use std::num::NonZeroUsize;
 use std::time::Instant;
 
 use super::blocks::Queue;
-use super::budget::{Budget, Sizing};
-use super::capture::{Capture, Encode};
+use super::budget::{Budget, Demand, Sizing};
+use super::capture::Capture;
 use super::change::{Change, Subscriber};
-use super::clock::ShardClock;
+use super::clock::{ClockStop, ShardClock};
 use super::entry::{BLOCK_BYTES, BLOCK_WORDS, Entry, Era, Header, KEY_BYTES_MAX, Meta, Position};
+use super::evict_keys::{EvictKeys, Protected};
 use super::ghosts::Ghosts;
 use super::hooks::{Hooks, RemovalCause, contain};
 use super::index::{HashCursor, Index, Slot};
@@ -19,7 +20,6 @@ use super::ring::Ring;
 use super::view::View;
 use crate::base::clock::Clock;
 use crate::base::memory::Region;
-use crate::base::scratch;
 use crate::base::sync::{Arc, AtomicU64};
 use crate::base::time::Timestamp;
 use crate::base::words::WORD_BYTES;
@@ -31,6 +31,9 @@ pub(crate) struct ShardConfig {
     pub(crate) budget: Budget,
     pub(crate) entries_max: Option<NonZeroUsize>,
     pub(crate) eviction: Eviction,
+    pub(crate) evict_keys: EvictKeys,
+    /// Whether the entries must fit the same budget again after a restart, in another order.
+    pub(crate) is_persistent: bool,
     pub(crate) hasher: KeyHasher,
     pub(crate) clock: Clock,
     pub(crate) hooks: Hooks,
@@ -88,6 +91,13 @@ pub(super) enum Compaction {
     Shrinking,
 }
 
+/// What a shard puts aside while it is being restored.
+pub(super) struct Restoring {
+    pub(super) stop: ClockStop,
+    /// The user's. Only the admission filter applies meanwhile.
+    pub(super) hooks: Hooks,
+}
+
 /// The methods that can remove an entry take `changes`, which is told of each.
 pub(crate) struct Shard {
     pub(super) config: ShardConfig,
@@ -96,6 +106,8 @@ pub(crate) struct Shard {
     pub(super) ring: Ring,
     pub(super) policy: Policy,
     pub(super) sizing: Sizing,
+    pub(super) protected: Protected,
+    pub(super) restoring: Option<Restoring>,
     pub(super) capture: Option<Capture>,
     pub(super) compaction: Option<Compaction>,
     /// Entries in the index, including cleared ones that are not swept yet.
@@ -128,6 +140,8 @@ impl Shard {
             view,
             policy,
             sizing: Sizing::default(),
+            protected: Protected::default(),
+            restoring: None,
             capture: None,
             compaction: None,
             indexed: 0,
@@ -143,12 +157,8 @@ impl Shard {
         Ok(shard)
     }
 
-    pub(crate) fn hooks(&self) -> &Hooks {
-        &self.config.hooks
-    }
-
-    pub(crate) fn set_hooks(&mut self, hooks: Hooks) {
-        self.config.hooks = hooks;
+    pub(crate) fn evict_keys(&self) -> EvictKeys {
+        self.config.evict_keys
     }
 
     pub(crate) fn view(&self) -> &Arc<View> {
@@ -166,12 +176,12 @@ impl Shard {
     }
 
     #[inline]
-    fn identity(&self, key: Key<'_>) -> Header {
+    pub(super) fn identity(&self, key: Key<'_>) -> Header {
         Header::identity(key.bytes.len(), key.database, self.view.era(key.database))
     }
 
     #[inline(always)]
-    fn locate(&mut self, key: Key<'_>) -> Option<Found> {
+    pub(super) fn locate(&mut self, key: Key<'_>) -> Option<Found> {
         let identity = self.identity(key);
         self.view.index.find(
             key.hash,
@@ -223,8 +233,17 @@ impl Shard {
         heat > 0
     }
 
-    /// Stores `value`, evicting as needed, and returns what it replaced. If the admission filter
-    /// refuses it, the key is removed instead. The sizes must be within [`Budget::value_bytes_max`].
+    /// Asks the admission filter whether memory may hold `value`.
+    #[inline]
+    pub(crate) fn passes_filter(&mut self, key: Key<'_>, value: &[u8]) -> bool {
+        let Some(admit) = &self.config.hooks.admit else { return true };
+        let passes = contain("admission filter", || admit(key.bytes, value)) == Some(true);
+        self.counters.refusals += u64::from(!passes);
+        passes
+    }
+
+    /// Stores `value`, evicting as needed, and returns what it replaced. The sizes must be within
+    /// [`Budget::value_bytes_max`], and [`Shard::has_room`] must hold.
     #[inline]
     pub(crate) fn set(
         &mut self,
@@ -233,19 +252,12 @@ impl Shard {
         deadline: Timestamp,
         changes: &mut impl Subscriber,
     ) -> Option<Meta> {
-        if let Some(admit) = &self.config.hooks.admit
-            && contain("admission filter", || admit(key.bytes, value)) != Some(true)
-        {
-            self.counters.refusals += 1;
-            let old = self.find(key, changes)?;
-            return Some(self.remove(old, RemovalCause::Replaced, changes));
-        }
         self.write(key, value, deadline, Some(RemovalCause::Replaced), changes)
     }
 
     /// `cause` is what `changes` is told about the old value, if anything.
     #[inline]
-    fn write(
+    pub(super) fn write(
         &mut self,
         key: Key<'_>,
         value: &[u8],
@@ -253,8 +265,14 @@ impl Shard {
         cause: Option<RemovalCause>,
         changes: &mut impl Subscriber,
     ) -> Option<Meta> {
-        self.pace_resize(value.len(), changes);
         let header = self.identity(key).with_value(value.len(), deadline);
+        let words = Ring::words_needed(header);
+        self.pace_resize(value.len(), changes);
+        let is_protected = self.config.evict_keys.protects(deadline);
+        let kept_blocks = match self.config.evict_keys {
+            EvictKeys::All => 0,
+            _ => self.fit_index_for(key, header, is_protected, changes),
+        };
         let mut old = self.find(key, changes);
         if let Some(old) = old
             && !changes.wants_replaced_entries()
@@ -262,17 +280,20 @@ impl Shard {
         {
             return Some(replaced);
         }
-        let words = Ring::words_needed(header);
         let mut queue = match old {
+            _ if is_protected => Queue::PROTECTED,
             Some(old) => self.policy.queue_for_overwrite(self.queue_of(old.position)),
             None => self.policy.queue_for_new(key.hash, &self.view.ghosts),
         };
         let crowded = old.is_none() && self.indexed >= self.sizing.entries_watermark;
-        if crowded || !self.ring.blocks.fits(queue, words) {
-            self.make_room(queue, words, crowded, changes);
-            // Making room may have moved or evicted the old value, or switched generations.
+        if crowded || self.sizing.is_short || !self.ring.blocks.fits(queue, words) {
+            queue =
+                self.make_room(Demand { queue, words, adds_key: crowded, kept_blocks }, changes);
+            // Making room may have moved or evicted the old value.
             old = old.and_then(|_| self.locate(key));
-            queue = self.policy.queue_for_overwrite(queue);
+        }
+        if is_protected {
+            self.protected.add(self.charge(header));
         }
         let position = self.ring.append(queue, header, deadline, key.bytes, value);
         self.census[key.database.index()].entries += 1;
@@ -282,6 +303,7 @@ impl Shard {
             self.indexed += 1;
             return None;
         };
+        self.save_if_owed(old.position, old.hash);
         self.view.index.repoint(old.slot, position);
         Some(self.retire(old.position, cause, changes))
     }
@@ -300,7 +322,8 @@ impl Shard {
         let header = entry.header.revised(header)?;
         let replaced = entry.meta();
         // Entries that expire together should stay together, so that a sweep visits few blocks.
-        if replaced.deadline != deadline || !self.policy.may_reorder() || self.is_owed(old) {
+        if replaced.deadline != deadline || !self.policy.may_reorder() || self.is_owed(old.position)
+        {
             return None;
         }
         self.ring.overwrite(old.position, header, value);
@@ -309,7 +332,7 @@ impl Shard {
     }
 
     #[inline]
-    fn note_renewal(&self, found: Found) {
+    pub(super) fn note_renewal(&self, found: Found) {
         let heat = self.view.index.heat(found.slot);
         let renewed = self.policy.heat_after_renewal(heat);
         // Readers on other cores go on sharing a bucket that is not written.
@@ -318,44 +341,9 @@ impl Shard {
         }
     }
 
-    /// Whether a running capture has yet to save `found`, which therefore must not change in place.
-    #[inline]
-    fn is_owed(&self, found: Found) -> bool {
-        self.capture.as_ref().is_some_and(|capture| capture.is_owed(&self.ring, found.position))
-    }
-
     #[inline]
     pub(super) fn queue_of(&self, position: Position) -> Queue {
         self.ring.blocks.get(position.block()).queue
-    }
-
-    /// Gives the entry of `key` another deadline.
-    pub(crate) fn set_deadline(
-        &mut self,
-        key: Key<'_>,
-        found: Found,
-        deadline: Timestamp,
-        changes: &mut impl Subscriber,
-    ) {
-        let entry = self.entry(found);
-        let header = entry.header;
-        let old = entry.deadline();
-        if old == deadline {
-            return;
-        }
-        if header.is_timed() && !self.is_owed(found) {
-            let expiring = &mut self.census[key.database.index()].expiring;
-            *expiring = *expiring + u64::from(!deadline.is_never()) - u64::from(!old.is_never());
-            self.note_renewal(found);
-            return self.ring.set_deadline(found.position, header, deadline);
-        }
-        let mut value = Vec::new();
-        std::mem::swap(&mut value, &mut self.scratch);
-        value.clear();
-        self.entry(found).append_value(&mut value);
-        self.write(key, &value, deadline, None, changes);
-        self.scratch = value;
-        scratch::trim(&mut self.scratch);
     }
 
     #[inline]
@@ -365,6 +353,7 @@ impl Shard {
         cause: RemovalCause,
         changes: &mut impl Subscriber,
     ) -> Meta {
+        self.save_if_owed(found.position, found.hash);
         let remove = || self.view.index.remove(found.hash, found.slot);
         match cause {
             RemovalCause::Evicted | RemovalCause::Expired => {
@@ -386,9 +375,11 @@ impl Shard {
         cause: Option<RemovalCause>,
         changes: &mut impl Subscriber,
     ) -> Meta {
-        self.save_if_owed(position);
         let entry = self.ring.entry(position);
         let meta = entry.meta();
+        if self.config.evict_keys.protects(meta.deadline) {
+            self.protected.subtract(self.charge(entry.header));
+        }
         if self.is_current(entry) {
             let census = &mut self.census[entry.database().index()];
             census.entries -= 1;
@@ -435,43 +426,6 @@ impl Shard {
                 visit(entry);
             }
         })
-    }
-
-    /// Starts a capture of this instant, in place of any that is running. Each entry that is
-    /// alive now will be given to `encode` exactly once.
-    pub(crate) fn begin_capture(&mut self, encode: Encode) {
-        let now = self.now();
-        self.capture = Some(Capture::begin(&mut self.ring, encode, self.view.eras(), now));
-    }
-
-    /// What the running capture has encoded so far, for the caller to take. Writes add to it
-    /// too, so the caller must hold them back when it cannot keep up.
-    pub(crate) fn capture_output(&mut self) -> Option<&mut Vec<u8>> {
-        self.capture.as_mut().map(|capture| &mut capture.output)
-    }
-
-    /// The size of [`Shard::capture_output`].
-    #[inline]
-    pub(crate) fn capture_backlog_bytes(&self) -> usize {
-        self.capture.as_ref().map_or(0, |capture| capture.output.len())
-    }
-
-    /// Saves entries until the output holds `bytes`. Returns true once all are saved.
-    pub(crate) fn capture_step(&mut self, bytes: usize) -> bool {
-        self.capture.as_mut().is_none_or(|capture| capture.step(&mut self.ring, bytes))
-    }
-
-    /// Ends the capture, finished or not, and returns the rest of its output.
-    pub(crate) fn end_capture(&mut self) -> Vec<u8> {
-        self.capture.take().map(|capture| capture.output).unwrap_or_default()
-    }
-
-    /// Must be called before an entry is marked dead.
-    #[inline]
-    pub(super) fn save_if_owed(&mut self, position: Position) {
-        if let Some(capture) = &mut self.capture {
-            capture.save_if_owed(&self.ring, position);
-        }
     }
 
     pub(crate) fn census(&self) -> &[Census; Database::COUNT] {

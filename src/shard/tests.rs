@@ -18,6 +18,8 @@ fn config(bytes: usize, eviction: Eviction) -> ShardConfig {
         budget: Budget::new(bytes),
         entries_max: None,
         eviction,
+        evict_keys: EvictKeys::All,
+        is_persistent: false,
         hasher: KeyHasher::Default(ahash::RandomState::with_seeds(1, 2, 3, 4)),
         clock: Clock::Manual(ManualClock::new()),
         hooks: Hooks::default(),
@@ -48,7 +50,7 @@ fn a_reader_that_stalls_does_not_take_a_renewed_entry_for_expired() {
         let renew_then_read_the_clock = |shard: &mut Shard| {
             match shard.find(key, &mut NoSubscriber) {
                 Some(found) if in_place => {
-                    shard.set_deadline(key, found, second, &mut NoSubscriber)
+                    assert!(shard.set_deadline(key, found, second, &mut NoSubscriber))
                 }
                 _ => assert!(shard.set(key, b"held", second, &mut NoSubscriber).is_some()),
             }
@@ -148,7 +150,8 @@ impl Model {
 
     fn forget_evicted(&mut self) {
         for key in self.evicted.0.drain(..) {
-            self.contents.remove(&(Database::FIRST, key));
+            let gone = self.contents.remove(&(Database::FIRST, key));
+            assert!(gone.is_none_or(|(_, deadline)| !self.shard.evict_keys().protects(deadline)));
         }
     }
 
@@ -175,11 +178,27 @@ impl Model {
                 let mut value = vec![0; value_len(&mut self.random)];
                 let deadline = self.deadline();
                 self.random.fill(&mut value);
-                self.shard.set(key, &value, deadline, &mut self.evicted);
-                self.forget_evicted();
-                self.contents.insert(name, (value, deadline));
+                if self.shard.has_room(key, value.len(), deadline) {
+                    self.shard.set(key, &value, deadline, &mut self.evicted);
+                    self.forget_evicted();
+                    self.contents.insert(name, (value, deadline));
+                }
             }
-            500..850 => assert_eq!(read(&self.shard, key), expected.map(|(value, _)| value)),
+            500..560 => {
+                let mut suffix = vec![0; value_len(&mut self.random)];
+                self.random.fill(&mut suffix);
+                if let Some((value, deadline)) = expected
+                    && let len = value.len() + suffix.len()
+                    && len <= self.shard.budget().value_bytes_max(32)
+                    && self.shard.has_room(key, len, deadline)
+                    && let Some(found) = self.shard.find(key, &mut self.evicted)
+                    && self.shard.try_extend(found, &suffix, &self.evicted)
+                {
+                    self.contents.insert(name, ([value, suffix].concat(), deadline));
+                    self.shard.reclaim_after_extending(len, &mut self.evicted);
+                }
+            }
+            560..850 => assert_eq!(read(&self.shard, key), expected.map(|(value, _)| value)),
             850..900 => {
                 let removed = self.shard.find(key, &mut self.evicted).map(|found| {
                     self.shard.remove(found, RemovalCause::Removed, &mut self.evicted)
@@ -191,11 +210,17 @@ impl Model {
                 self.contents.remove(&name);
             }
             900..950 => {
-                if let Some(found) = self.shard.find(key, &mut self.evicted) {
-                    let deadline = self.deadline();
+                let deadline = self.deadline();
+                let protects = |deadline| self.shard.evict_keys().protects(deadline);
+                if let Some((value, old)) = expected
+                    && (protects(old)
+                        || !protects(deadline)
+                        || self.shard.has_room(key, value.len(), deadline))
+                {
+                    let found = self.shard.find(key, &mut self.evicted).unwrap();
                     self.shard.set_deadline(key, found, deadline, &mut self.evicted);
                     self.forget_evicted();
-                    self.contents.insert(name, (expected.unwrap().0, deadline));
+                    self.contents.insert(name, (value, deadline));
                 }
             }
             950..970 => self.clock.advance(Duration::from_millis(self.random.u64(..20))),
@@ -216,7 +241,7 @@ impl Model {
             if self.random.u8(..16) == 0 {
                 let saved = Arc::new(Mutex::new(Contents::new()));
                 self.capture = Some((self.alive(), saved.clone()));
-                self.shard.begin_capture(Box::new(move |entry, out| {
+                self.shard.begin_capture(Box::new(move |entry, _, out| {
                     let value = entry.value(&mut Vec::new()).to_vec();
                     out.resize(out.len() + value.len() + 16, 0);
                     let name = (entry.database(), entry.key().to_vec());
@@ -286,6 +311,70 @@ fn every_policy_matches_a_map_under_an_entry_limit() {
             Model::new(seed, config).run(10_000, 3 * limit as u32, mixed_len);
         }
     }
+}
+
+#[test]
+fn a_shard_that_protects_keys_matches_a_map_and_evicts_none_of_them() {
+    for (seed, eviction) in (0..).zip(Eviction::ALL) {
+        for evict_keys in [EvictKeys::Volatile, EvictKeys::None] {
+            for (bytes, limit) in [(SHARD_BYTES_MIN, 0), (1 << 20, 0), (1 << 20, 50)] {
+                let entries_max = NonZeroUsize::new(limit);
+                let mut model = Model::new(
+                    seed,
+                    ShardConfig { evict_keys, entries_max, ..config(bytes, eviction) },
+                );
+                model.run(4000, 1000, |random| mixed_len(random).min(100_000));
+                model.run(30_000, 100_000, |random| random.usize(..4));
+                model.run(4000, 300, |random| random.usize(..20_000));
+            }
+        }
+    }
+}
+
+#[test]
+fn protected_entries_with_long_keys_always_find_the_room_that_they_were_promised() {
+    let config = ShardConfig { evict_keys: EvictKeys::None, ..config(1 << 20, Eviction::Auto) };
+    let hasher = config.hasher.clone();
+    let mut shard = Shard::new(config).unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut stored = 0;
+    for _ in 0..3000 {
+        let number = random.u8(..120);
+        let bytes = vec![number; if number < 40 { usize::from(number) * 1400 } else { 4000 }];
+        let key = hasher.key(Database::FIRST, &bytes);
+        match shard.find(key, &mut NoSubscriber).filter(|_| random.bool()) {
+            Some(found) => _ = shard.remove(found, RemovalCause::Removed, &mut NoSubscriber),
+            None if shard.has_room(key, 1000, Timestamp::NEVER) => {
+                shard.set(key, &[0; 1000], Timestamp::NEVER, &mut NoSubscriber);
+                stored += 1;
+            }
+            None => {}
+        }
+    }
+    shard.check_invariants();
+    assert!(stored > 1000 && shard.usage().evictions == 0);
+}
+
+#[test]
+fn an_append_writes_a_piece_or_two_however_long_the_value_is() {
+    let config = config(16 << 20, Eviction::Auto);
+    let key = config.hasher.key(Database::FIRST, b"key");
+    let mut shard = Shard::new(config).unwrap();
+    let mut whole = vec![1; 1 << 20];
+    shard.set(key, &whole, Timestamp::NEVER, &mut NoSubscriber);
+    for round in 0..100 {
+        let used_words = shard.ring.blocks.used_words();
+        let found = shard.find(key, &mut NoSubscriber).unwrap();
+        assert!(shard.try_extend(found, &[round; 100], &NoSubscriber));
+        assert!(shard.ring.blocks.used_words() <= used_words + PIECE_BYTES / 4);
+        whole.extend([round; 100]);
+    }
+    assert!(read(&shard, key) == Some(whole.clone()));
+    let manifest = shard.seal();
+    let words =
+        shard.view().ring.iter().map(|word| word.load(std::sync::atomic::Ordering::Relaxed));
+    let ring = Vec::from_iter(words.flat_map(u64::to_le_bytes));
+    assert!(manifest.read(&ring, |entry| assert!(entry.value == whole)));
 }
 
 #[test]

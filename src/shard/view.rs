@@ -293,8 +293,8 @@ impl View {
             }
             let header = Header(self.ring[next.word()].load(Relaxed));
             let data = self.ring.get(next.word() + header.value_offset()..).unwrap_or_default();
-            if header.value_len() > end - out.len() || !words::append(data, header.value_len(), out)
-            {
+            // An append may have made the last piece longer since the entry's length was read.
+            if !words::append(data, header.inline_len().min(end - out.len()), out) {
                 return false;
             }
             part = next;

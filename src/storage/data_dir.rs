@@ -1,18 +1,29 @@
 //! An open data directory: what the owners and the storage threads of one cache share.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use crossbeam::channel::{Receiver, Sender, unbounded};
 
+use super::free_space::FreeSpace;
 use super::health::Health;
 use super::options::StorageOptions;
 use crate::error::Result;
 use crate::storage::format::checksum::Salt;
-use crate::storage::format::names::{Generation, Role, SegmentName};
+use crate::storage::format::manifest::Manifest;
+use crate::storage::format::names::{Generation, MANIFEST_FILE, Role, SegmentName};
+use crate::storage::format::record::StreamId;
 use crate::storage::format::sealed::SealedSegment;
-use crate::storage::fs::directory::Directory;
+use crate::storage::fs::directory::{Directory, File};
+
+struct KeptManifest {
+    manifest: Manifest,
+    /// Whether the file is up to date, and its size.
+    is_saved: bool,
+    file_bytes: u64,
+}
 
 /// An open data directory, as the owners and the I/O threads share it.
 ///
@@ -24,9 +35,14 @@ pub(crate) struct DataDir {
     /// The generation that this run began in.
     pub(crate) opened: Generation,
     pub(crate) health: Arc<Health>,
+    pub(crate) free_space: FreeSpace,
+    /// Only the I/O threads take the lock.
+    manifest: Mutex<KeptManifest>,
     segments_named: AtomicU64,
     file_bytes: AtomicU64,
     segments: AtomicU64,
+    /// What the protected entries of a disk tier take.
+    protected_bytes: AtomicU64,
     /// With a disk tier, the segments that the writers have finished.
     pub(super) finished: (Sender<SealedSegment>, Receiver<SealedSegment>),
 }
@@ -35,26 +51,35 @@ impl DataDir {
     pub(crate) fn new(
         directory: Arc<dyn Directory>,
         options: StorageOptions,
-        opened: Generation,
+        manifest: Manifest,
+        shards: usize,
     ) -> Result<Self> {
+        // Compaction sees only finished segments, and would drop live ones to free space for a
+        // backlog.
+        let backlog_bytes_max = options.watermarks.map_or(u64::MAX, |_| 2 * options.segment_bytes);
         let mut file_bytes = 0;
         let mut segments = 0;
+        let mut manifest_bytes = 0;
         for file in directory.listing()? {
+            manifest_bytes += if file.name == MANIFEST_FILE { file.bytes } else { 0 };
             let role = Role::of(&file.name);
             file_bytes += role.map_or(0, |_| file.bytes);
             segments += u64::from(matches!(role, Some(Role::Segment(_) | Role::Snapshot(_))));
         }
-        let file_bytes = file_bytes.into();
+        let file_bytes = (file_bytes + manifest_bytes).into();
         let segments = segments.into();
         let finished = unbounded();
         Ok(Self {
+            free_space: FreeSpace::new(directory.clone(), shards, backlog_bytes_max),
             directory,
             options,
-            opened,
+            opened: Generation { run: manifest.run, cut: 0 },
+            manifest: KeptManifest { manifest, is_saved: false, file_bytes: manifest_bytes }.into(),
             health: Arc::default(),
             segments_named: AtomicU64::default(),
             file_bytes,
             segments,
+            protected_bytes: AtomicU64::default(),
             finished,
         })
     }
@@ -88,8 +113,64 @@ impl DataDir {
         self.file_bytes.update(Relaxed, Relaxed, |total| total.saturating_add_signed(bytes));
     }
 
-    /// Removes the files that a durable snapshot of `generation` has replaced.
-    pub(super) fn remove_before(&self, generation: Generation) -> Result<()> {
+    /// Replaces one shard's part of the protected bytes, and returns them all.
+    pub(super) fn update_protected_bytes(&self, old: u64, new: u64) -> u64 {
+        if old != new {
+            self.protected_bytes.fetch_add(new.wrapping_sub(old), Relaxed);
+        }
+        self.protected_bytes.load(Relaxed)
+    }
+
+    /// Has `change` change the list of files, and makes that durable. A file must be durable before it is
+    /// listed, and unlisted before it is removed. After a failure, the change stands for the next call.
+    fn update_manifest(
+        &self,
+        change: impl FnOnce(&mut BTreeMap<SegmentName, Option<StreamId>>) -> bool,
+    ) -> Result<()> {
+        let KeptManifest { manifest, is_saved, file_bytes } =
+            &mut *self.manifest.lock().unwrap_or_else(PoisonError::into_inner);
+        *is_saved &= !change(&mut manifest.files);
+        if !*is_saved {
+            let bytes = manifest.encode();
+            let failed = self.directory.failed("write", MANIFEST_FILE);
+            self.free_space.retrying(|| {
+                let fill =
+                    |file: &dyn File| file.write_all_at(&|| bytes.clone(), 0).map_err(&failed);
+                self.directory.install(MANIFEST_FILE, fill)
+            })?;
+            *is_saved = true;
+            self.add_file_bytes(
+                bytes.len() as i64 - std::mem::replace(file_bytes, bytes.len() as u64) as i64,
+            );
+        }
+        Ok(())
+    }
+
+    /// Must come before a file is created. Recovery does not trust a manifest that is of an earlier run than
+    /// some file, since a Rondel that knows no manifests may have written that.
+    pub(super) fn save_manifest(&self) -> Result<()> {
+        self.update_manifest(|_| false)
+    }
+
+    /// Makes the segment `name` a part of the directory's state.
+    pub(super) fn list(&self, name: SegmentName, stream: StreamId) -> Result<()> {
+        self.update_manifest(|files| files.insert(name, Some(stream)).is_none())
+    }
+
+    /// Makes recovery ignore the files `names` from now on.
+    pub(super) fn unlist(&self, names: &[SegmentName]) -> Result<()> {
+        self.update_manifest(|files| {
+            names.iter().filter(|name| files.remove(&name.as_listed()).is_some()).count() > 0
+        })
+    }
+
+    /// Lists the durable snapshot of `generation`, and removes the files that it replaces.
+    pub(super) fn replace_before(&self, generation: Generation) -> Result<()> {
+        self.update_manifest(|files| {
+            files.retain(|name, _| name.generation >= generation);
+            files.insert(SegmentName::of_snapshot(generation), None);
+            true
+        })?;
         for file in self.directory.listing()? {
             if Role::of(&file.name).and_then(Role::generation).is_some_and(|its| its < generation) {
                 self.directory.discard(&file.name)?;

@@ -12,6 +12,7 @@
 mod background;
 mod data_dir;
 pub(crate) mod format;
+mod free_space;
 mod fs;
 mod health;
 mod log;
@@ -19,6 +20,7 @@ mod mapped;
 mod modes;
 mod open;
 mod options;
+mod recording;
 mod recovery;
 mod shard_storage;
 mod shared;
@@ -36,7 +38,7 @@ pub(crate) use log::appender::Appender;
 pub use mapped::mapping::MmapStart;
 pub(crate) use mapped::mapping::{Mapping, open_mapping};
 pub use modes::{Fsync, IoMode, Persistence};
-pub(crate) use open::{StorageConfig, open_storage};
+pub(crate) use open::{LockedDirectory, StorageConfig, open_storage};
 pub(crate) use options::StorageOptions;
 #[cfg(test)]
 pub(crate) use recovery::inspection::check;

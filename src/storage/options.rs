@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::modes::{Fsync, IoMode, Persistence};
-use super::watermarks::Watermarks;
+use super::watermarks::{IndexBytes, Watermarks};
 use crate::error::{Error, Result};
-use crate::shard::SHARD_BYTES_MIN;
+use crate::shard::{EvictKeys, SHARD_BYTES_MIN};
 use crate::storage::fs::directory::Directory;
 use crate::storage::fs::local::LocalDirectory;
 
@@ -15,7 +15,7 @@ use crate::storage::fs::local::LocalDirectory;
 const SEGMENTS_MIN: u64 = 32;
 /// Segments are made larger, as far as they can be, until the budget holds no more than this many.
 const SEGMENTS_MAX: u64 = 1 << 20;
-/// The default index has a key's space for each so many bytes of the budget.
+/// The default index starts with a key's space for each so many bytes of the budget.
 const DISK_BYTES_PER_INDEX_BYTE: u64 = 32;
 
 /// The builder's storage options, not yet checked against each other.
@@ -32,6 +32,8 @@ pub(crate) struct StorageOptions {
     pub(crate) log_slack_bytes: u64,
     pub(crate) segment_bytes: u64,
     pub(crate) strict: bool,
+    pub(crate) recovers_stale: bool,
+    pub(crate) evict_keys: EvictKeys,
     pub(crate) disk_bytes: Option<u64>,
     pub(crate) disk_index_bytes: Option<usize>,
     pub(crate) disk_max_age: Option<Duration>,
@@ -54,6 +56,8 @@ impl Default for StorageOptions {
             log_slack_bytes: 32 << 20,
             segment_bytes: 16 << 20,
             strict: false,
+            recovers_stale: false,
+            evict_keys: EvictKeys::default(),
             disk_bytes: None,
             disk_index_bytes: None,
             disk_max_age: None,
@@ -97,6 +101,13 @@ impl StorageOptions {
             .clamp(shard_memory / 8, shard_memory / 2)
             .min(shard_memory.saturating_sub(SHARD_BYTES_MIN));
         let index_bytes = self.disk_index_bytes.map_or(default, |bytes| bytes / shards);
+        // Memory keeps a quarter for the entries in use, however small the entries on disk are.
+        let index_bytes_max = match self.disk_index_bytes {
+            Some(_) => index_bytes,
+            None => {
+                shard_memory.saturating_sub(SHARD_BYTES_MIN.max(shard_memory / 4)).max(index_bytes)
+            }
+        };
         let problem = if self.directory.is_none() {
             "the disk tier needs a data directory".into()
         } else if self.persistence == Persistence::Snapshot {
@@ -115,12 +126,16 @@ impl StorageOptions {
         } else if self.disk_max_age.is_some_and(|age| age.is_zero() || age < self.disk_min_age) {
             "the disk tier's maximum age must be more than zero, and at least its minimum age"
                 .into()
+        } else if self.disk_max_age.is_some() && self.evict_keys != EvictKeys::All {
+            "the disk tier's maximum age drops every key in the end, so all keys must be evictable"
+                .into()
         } else if self.disk_compaction_interval.is_zero() {
             "the disk tier's compaction interval must be more than zero".into()
         } else {
             let segment_bytes = self.segment_bytes.max(budget / SEGMENTS_MAX).min(largest);
             self.segment_bytes = segment_bytes.min(budget / segments);
             let step = self.segment_bytes * shards as u64;
+            let index_bytes = IndexBytes { at_first: index_bytes, at_most: index_bytes_max };
             self.watermarks = Some(Watermarks { budget, step, index_bytes });
             return Ok(());
         };

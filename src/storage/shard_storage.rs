@@ -1,6 +1,6 @@
 //! All of storage as one shard's owner sees it: its log, its part of the disk tier and its captures.
 //!
-//! The store reports each [`Change`] to its [`ShardStorage`], asks before a write whether that must
+//! The store reports each change to its [`ShardStorage`], asks before a write whether that must
 //! wait, and calls [`ShardStorage::step`] on each turn. Only closing ever blocks.
 
 use std::collections::VecDeque;
@@ -11,12 +11,10 @@ use crossbeam::channel::Sender;
 use futures_channel::oneshot;
 
 use super::shared::{CloseReport, Command, SharedStorage, WriteBan};
-use crate::base::scratch;
-use crate::base::time::Timestamp;
 use crate::error::Result;
 use crate::handoff::{Cut, CutNumber, LogPosition, TaskReceiver, WritePause};
-use crate::shard::{Change, Entry, Key, RemovalCause, Shard, ShardClock, Subscriber};
-use crate::storage::format::record::{FRAME_BYTES, Kind};
+use crate::shard::{Key, Shard, ShardClock};
+use crate::storage::format::record::FRAME_BYTES;
 use crate::storage::log::appender::Appender;
 use crate::storage::snapshot::capture::{
     CaptureStep, Piece, ShardCapture, is_capture_backed_up, piece_channel,
@@ -31,7 +29,7 @@ use crate::storage::tier::space::{Addition, Demand};
 pub(crate) enum Backpressure {
     /// The log or a snapshot has too much that is not on disk yet.
     Log,
-    /// The disk tier is freeing space.
+    /// Compaction is freeing space.
     Space,
 }
 
@@ -77,13 +75,15 @@ impl Drop for CloseNotice {
 
 pub(crate) struct ShardStorage {
     shard_number: usize,
-    shared: Arc<SharedStorage>,
+    pub(super) shared: Arc<SharedStorage>,
     /// `None` if only snapshots are kept.
-    log: Option<Appender>,
+    pub(super) log: Option<Appender>,
     /// There is a log if there is a tier.
-    tier: Option<DiskTier>,
+    pub(super) tier: Option<DiskTier>,
     /// How many changes the shard has made, logged or not.
-    changes: u64,
+    pub(super) changes: u64,
+    /// Where the log ends that holds every eviction so far.
+    pub(super) last_eviction: LogPosition,
     last_cut: CutNumber,
     capture: Option<ShardCapture>,
     /// `None` once the log is closed.
@@ -98,8 +98,10 @@ pub(crate) struct ShardStorage {
     ban: Option<WriteBan>,
     /// Whether the writer is waiting to hear that the writes which its fault failed are undone.
     owes_undo_notice: bool,
+    /// Whether the file system has space for removals only.
+    pub(super) is_disk_short: bool,
     live_bytes: u64,
-    gathered: Vec<u8>,
+    pub(super) gathered: Vec<u8>,
     close_notice: CloseNotice,
 }
 
@@ -117,6 +119,7 @@ impl ShardStorage {
             log,
             tier,
             changes: 0,
+            last_eviction: LogPosition::default(),
             last_cut: CutNumber::default(),
             capture: None,
             tasks: Some(tasks),
@@ -126,12 +129,14 @@ impl ShardStorage {
             pause: None,
             ban: None,
             owes_undo_notice: false,
+            is_disk_short: false,
             live_bytes: 0,
             gathered: Vec::new(),
             close_notice: CloseNotice { shared: shared.clone(), report: None },
         };
-        storage.update_gate(shard);
         storage.update_live_bytes(shard);
+        storage.follow_free_space();
+        storage.update_gate(shard);
         storage
     }
 
@@ -160,6 +165,12 @@ impl ShardStorage {
         self.changes
     }
 
+    /// Whether a crash now could undo an eviction, and waiting for the log would help.
+    pub(crate) fn has_unsynced_evictions(&self) -> bool {
+        let progress = self.log().map(Appender::progress).unwrap_or_default();
+        self.last_eviction > progress.durable && !progress.is_failing()
+    }
+
     pub(crate) fn demanded_bytes(&self) -> u64 {
         self.demand.map_or(0, |demand| demand.bytes)
     }
@@ -174,7 +185,7 @@ impl ShardStorage {
     pub(crate) fn backpressure(&self, shard: &Shard) -> Option<Backpressure> {
         let cause = if self.log().is_some_and(Appender::is_behind) || is_capture_backed_up(shard) {
             Backpressure::Log
-        } else if self.demand.is_some() && !self.shared.is_full() {
+        } else if (self.demand.is_some() || self.is_disk_short) && !self.shared.is_full() {
             Backpressure::Space
         } else {
             return None;
@@ -189,6 +200,10 @@ impl ShardStorage {
         key: Key<'_>,
         addition: Addition,
     ) -> Result<Admission, Backpressure> {
+        if self.lacks_disk_for(addition) {
+            self.shared.data_dir.health.note(&self.shared.disk_full_error());
+            return Ok(Admission::Refused);
+        }
         let Some(demand) = self.tier().and_then(|tier| tier.shortfall(key, addition)) else {
             return Ok(Admission::Granted);
         };
@@ -198,12 +213,43 @@ impl ShardStorage {
         if self.shared.is_full() { Ok(Admission::Refused) } else { Err(Backpressure::Space) }
     }
 
+    #[inline]
+    fn lacks_disk_for(&self, addition: Addition) -> bool {
+        let (Addition::Value { bytes } | Addition::Rewrite { extra_bytes: bytes }) = addition
+        else {
+            return false;
+        };
+        let free_space = &self.shared.data_dir.free_space;
+        // A long value is not covered by the space that is kept for the backlog.
+        self.is_disk_short && self.shared.is_full()
+            || bytes as u64 > free_space.shard_backlog_bytes
+                && free_space.bytes() < self.shared.needed_free_bytes() + 2 * bytes as u64
+    }
+
+    /// Whether a write must be durable before it is answered, whatever the user has chosen. On a full disk it
+    /// may well fail.
+    #[inline]
+    pub(crate) fn must_sync_writes(&self) -> bool {
+        self.is_disk_short && self.shared.is_full() && self.log.is_some()
+    }
+
+    /// Follows what the I/O threads have measured. Returns whether that is news.
+    #[inline]
+    fn follow_free_space(&mut self) -> bool {
+        let is_short = self.shared.is_disk_short();
+        if is_short && !self.shared.is_full() {
+            self.shared.request_space();
+        }
+        std::mem::replace(&mut self.is_disk_short, is_short) != is_short
+    }
+
     /// A pending write cannot be held back. So while writes may have to wait, callers are made to
     /// send requests, which can.
     #[inline]
     fn update_gate(&mut self, shard: &Shard) {
         let must_pause = self.backpressure(shard).is_some()
-            || self.tier().is_some_and(|tier| !tier.has_slack_for_pending_writes());
+            || self.is_disk_short
+            || self.tier.as_mut().is_some_and(|tier| !tier.has_slack_for_pending_writes());
         if must_pause != self.pause.is_some() {
             let gate = &self.shared.owners[self.shard_number].gate;
             self.pause = must_pause.then(|| WritePause::new(gate));
@@ -296,7 +342,10 @@ impl ShardStorage {
     /// Does a bounded round of the work that changes no key. Returns whether there was any.
     #[inline]
     pub(crate) fn step(&mut self, shard: &mut Shard) -> bool {
-        let mut worked = false;
+        if self.is_disk_short || self.log.is_none() {
+            self.update_live_bytes(shard);
+        }
+        let mut worked = self.follow_free_space();
         if let Some(tier) = &mut self.tier {
             worked |= tier.step_sweep(shard.clock());
             worked |= self.demand.take_if(|demand| tier.has_space(*demand)).is_some();
@@ -332,8 +381,10 @@ impl ShardStorage {
     fn update_live_bytes(&mut self, shard: &Shard) {
         let entries: u64 = shard.census().iter().map(|census| census.entries).sum();
         let bytes = shard.usage().live_bytes + entries * FRAME_BYTES as u64;
-        // The owners share the sum, so small changes are left out of it.
-        if bytes.abs_diff(self.live_bytes) > self.live_bytes / 16 {
+        // The owners share the sum, so small changes are left out of it while they do not matter.
+        if bytes.abs_diff(self.live_bytes)
+            > if self.is_disk_short { 0 } else { self.live_bytes / 16 }
+        {
             let old = std::mem::replace(&mut self.live_bytes, bytes);
             self.shared.update_live_bytes(old, bytes);
             if bytes < old {
@@ -358,6 +409,7 @@ impl ShardStorage {
         self.next_task = None;
         self.tasks = None;
         self.end_capture(shard);
+        self.record_use_at_close(shard);
         self.log.as_mut().map_or(Ok(()), Appender::close)
     }
 
@@ -369,78 +421,5 @@ impl ShardStorage {
         self.close_notice.report = Some(report);
         drop(self);
         capture.finish(shard);
-    }
-
-    #[inline(always)]
-    fn record_put(&mut self, key: Key<'_>, value: &[u8], deadline: Timestamp) {
-        self.changes += 1;
-        let Some(log) = &mut self.log else { return };
-        let len = log.append(Kind::Put, key, value, deadline);
-        if let Some(tier) = &mut self.tier {
-            tier.counters.writes += 1;
-            tier.index_last(log, key, len, deadline);
-        }
-    }
-
-    /// Logs again an entry that memory holds, so that it outlives the segment of its record. Returns
-    /// false if the disk is failing, or the budget has no space for that.
-    pub(crate) fn rescue(&mut self, key: Key<'_>, entry: Entry<'_>) -> bool {
-        let refuses_writes = self.refuses_writes();
-        let (tier, log) =
-            self.tier.as_mut().zip(self.log.as_mut()).expect("only a tier drops segments");
-        if refuses_writes || !tier.has_space_to_move(key, entry.meta().value_len) {
-            return false;
-        }
-        let len = log.append(Kind::Put, key, entry.value(&mut self.gathered), entry.deadline());
-        tier.index_last(log, key, len, entry.deadline());
-        tier.rescued_bytes += len as u64;
-        scratch::trim(&mut self.gathered);
-        true
-    }
-
-    fn record_removal(&mut self, kind: Kind, key: Key<'_>) {
-        self.changes += 1;
-        if let Some(log) = &mut self.log {
-            log.append(kind, key, &[], Timestamp::NEVER);
-        }
-    }
-}
-
-/// The log records what requests change, and the disk tier's index follows the log.
-impl Subscriber for ShardStorage {
-    #[inline(always)]
-    fn notify(&mut self, change: Change<'_>) {
-        match change {
-            Change::Put { key, value, deadline } => self.record_put(key, value, deadline),
-            // The value is logged again, since recovery drops a record whose old deadline has
-            // passed.
-            Change::Retime { key, value, deadline } => {
-                let mut gathered = std::mem::take(&mut self.gathered);
-                let value = if self.log.is_some() { value.bytes(&mut gathered) } else { &[] };
-                self.record_put(key, value, deadline);
-                scratch::trim(&mut gathered);
-                self.gathered = gathered;
-            }
-            Change::Remove { key } => {
-                self.record_removal(Kind::Delete, key);
-                if let Some(tier) = &mut self.tier {
-                    tier.counters.deletes += 1;
-                    tier.index.remove(key);
-                }
-            }
-            Change::Clear { database } => {
-                self.record_removal(Kind::Clear, Key { database, ..Key::default() });
-                if let Some(tier) = &mut self.tier {
-                    tier.index.clear(database);
-                }
-            }
-            Change::LeftDisk { key, cause } => {
-                let tier = self.tier.as_mut().expect("only a disk tier has keys to give up");
-                tier.index.remove(key);
-                tier.counters.evictions += u64::from(cause == RemovalCause::Evicted);
-                tier.counters.expirations += u64::from(cause == RemovalCause::Expired);
-            }
-            Change::Attempt { .. } | Change::LeftMemory { .. } => {}
-        }
     }
 }

@@ -11,12 +11,16 @@ use futures_channel::oneshot;
 use super::data_dir::DataDir;
 use super::modes::Persistence;
 use super::options::StorageOptions;
+use crate::base::block_on::block_on;
 use crate::base::clock::Clock;
 use crate::base::time::Timestamp;
 use crate::error::{Error, Result};
 use crate::handoff::{Cuts, Doorbell, Gate, WritePause};
 use crate::report::RecoveryReport;
 use crate::storage::snapshot::capture::Piece;
+
+/// On a disk that is filling up, the log is compacted if that wins an eighth and this much more.
+const WORTH_COMPACTING_BYTES: u64 = 16 << 10;
 
 /// How storage reaches the owner of one shard.
 #[derive(Clone)]
@@ -120,6 +124,16 @@ impl SharedStorage {
         let _ = self.commands.send(command);
     }
 
+    /// Blocks until the files hold only what the cache does. If that fails, it is on record and is tried again.
+    pub(crate) fn compact_and_wait(&self) {
+        let (answer, answered) = oneshot::channel();
+        self.send(match self.options().watermarks {
+            Some(_) => Command::CompactDisk(answer),
+            None => Command::Snapshot(answer),
+        });
+        let _ = block_on(answered);
+    }
+
     pub(crate) fn snapshots(&self) -> MutexGuard<'_, Snapshots> {
         self.snapshots.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -146,9 +160,9 @@ impl SharedStorage {
         self.data_dir.health.is_failing() || self.refuses_writes()
     }
 
-    /// Whether the disk tier can free no space, so that writes which need some are refused.
+    /// Whether compaction can free no space, so that writes which need some are refused.
     pub(crate) fn is_full(&self) -> bool {
-        // Relaxed: the compactor wakes the owners after it changes this.
+        // Relaxed: the background thread wakes the owners after it changes this.
         self.is_full.load(Relaxed)
     }
 
@@ -162,10 +176,51 @@ impl SharedStorage {
         self.live_bytes.fetch_add(new.wrapping_sub(old), Relaxed);
     }
 
+    pub(crate) fn live_bytes(&self) -> u64 {
+        self.live_bytes.load(Relaxed)
+    }
+
+    /// The free space that it takes to compact the files, whatever is removed first.
+    #[inline]
+    pub(crate) fn needed_free_bytes(&self) -> u64 {
+        let DataDir { free_space, options, .. } = &*self.data_dir;
+        let live = self.live_bytes();
+        free_space.backlog_bytes
+            + match options.watermarks {
+                Some(_) => options.segment_bytes.min(free_space.total_bytes / 4),
+                // The snapshot after the next needs space too, and the next may be the first.
+                None => live + live / 16 + live.saturating_sub(self.data_dir.file_bytes()),
+            }
+    }
+
+    /// Whether the file system has space for removals only, as last measured.
+    #[inline]
+    pub(crate) fn is_disk_short(&self) -> bool {
+        let free_space = &self.data_dir.free_space;
+        !free_space.has_reserve() || free_space.bytes() < self.needed_free_bytes()
+    }
+
+    /// For the background thread. Returns [`SharedStorage::is_disk_short`].
+    pub(crate) fn measure_free_space(&self) -> bool {
+        self.data_dir.free_space.restore_reserve(self.needed_free_bytes());
+        self.is_disk_short()
+    }
+
+    pub(crate) fn disk_full_error(&self) -> Error {
+        let reason = format!(
+            "No space left on device for more values in {:?}, since what is free is kept for removals and compaction; remove keys, or free space there",
+            self.data_dir.directory.path()
+        );
+        Error::Storage { reason }
+    }
+
     pub(crate) fn is_log_overgrown(&self) -> bool {
-        let allowed =
-            (2 * self.live_bytes.load(Relaxed)).saturating_add(self.options().log_slack_bytes);
-        self.options().persistence != Persistence::Snapshot && self.data_dir.file_bytes() > allowed
+        let (live, files) = (self.live_bytes(), self.data_dir.file_bytes());
+        let is_tight = self.is_disk_short()
+            || self.data_dir.free_space.bytes() / 3 * 2 < self.needed_free_bytes();
+        is_tight && files > live + live / 8 + WORTH_COMPACTING_BYTES
+            || self.options().persistence != Persistence::Snapshot
+                && files > (2 * live).saturating_add(self.options().log_slack_bytes)
     }
 
     /// Asks for a snapshot if the log needs one.

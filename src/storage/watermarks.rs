@@ -5,8 +5,14 @@
 pub(crate) struct Watermarks {
     pub(crate) budget: u64,
     pub(crate) step: u64,
-    /// Of each shard.
-    pub(crate) index_bytes: usize,
+    pub(crate) index_bytes: IndexBytes,
+}
+
+/// The memory of one shard's index. It grows at the ring's expense.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct IndexBytes {
+    pub(crate) at_first: usize,
+    pub(crate) at_most: usize,
 }
 
 impl Watermarks {

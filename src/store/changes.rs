@@ -37,6 +37,11 @@ impl Subscriber for Subscribers {
     }
 
     #[inline(always)]
+    fn wants_spared_entries(&self) -> bool {
+        self.storage.as_ref().is_some_and(|storage| storage.wants_spared_entries())
+    }
+
+    #[inline(always)]
     fn prefetch_removal(&self, hash: KeyHash) {
         if self.gate.state().callers_decide() {
             self.pending.prefetch(hash);

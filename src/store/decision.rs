@@ -48,9 +48,14 @@ pub(crate) struct Current<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Effect<'a> {
     None,
-    Put { value: &'a [u8], deadline: Timestamp },
+    Put {
+        value: &'a [u8],
+        deadline: Timestamp,
+    },
     Remove,
     Retime(Timestamp),
+    /// Adds these bytes to a value that is there.
+    Append(&'a [u8]),
 }
 
 /// Buffers that decisions reuse.
@@ -142,6 +147,19 @@ pub(crate) fn decide<'a>(
             outcome.applied = true;
             outcome.number = modified.len() as u64;
             Effect::Put { value: modified, deadline: rules.deadline(Expiry::Keep, found, now) }
+        }
+        Action::Append => {
+            let len = found.map_or(0, |old| old.value_len) + request.value.len();
+            rules.limits.check(key_len, len)?;
+            outcome.applied = true;
+            outcome.number = len as u64;
+            match found {
+                Some(_) => Effect::Append(request.value),
+                None => Effect::Put {
+                    value: request.value,
+                    deadline: rules.deadline(Expiry::Default, None, now),
+                },
+            }
         }
         Action::Drain | Action::Count | Action::Clear | Action::Scan { .. } => {
             unreachable!("{:?} has no key", request.action)

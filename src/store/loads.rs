@@ -182,7 +182,7 @@ impl Loads {
     fn call_off(&mut self, change: Change<'_>) {
         match change {
             Change::Put { key, .. }
-            | Change::Retime { key, .. }
+            | Change::Amend { key, .. }
             | Change::Remove { key }
             | Change::Attempt { key }
                 if key.database == Database::FIRST =>

@@ -12,6 +12,7 @@ mod modifiers;
 mod request;
 mod scan;
 mod state;
+mod writes;
 
 pub(crate) use counters::ShardReport;
 pub(crate) use decision::{Current, Effect, Rules, Scratch, decide};

@@ -51,6 +51,10 @@ pub(crate) enum Action {
     /// Rewrites the value and keeps the deadline. [`Outcome::number`] is the new length. With
     /// `fetch`, returns the new value.
     Modify { modifier: Modifier, fetch: bool },
+    /// Adds the request's value to the end of the key's, and keeps the deadline. [`Outcome::number`] is the
+    /// new length.
+    #[cfg_attr(not(feature = "server"), expect(dead_code, reason = "only Redis clients append"))]
+    Append,
     /// Does nothing, but only after every pending write has been applied.
     Drain,
     /// [`Outcome::number`] is the count of keys in the request's database.
@@ -89,6 +93,7 @@ impl Action {
             }
             // What a modifier returns is a number's worth of bytes.
             Self::Modify { .. }
+            | Self::Append
             | Self::Inspect { .. }
             | Self::Drain
             | Self::Count
@@ -106,9 +111,11 @@ impl Action {
     #[inline]
     pub(crate) fn need(&self) -> Need {
         match *self {
-            Self::Get | Self::GetRange { .. } | Self::Expire { .. } | Self::Modify { .. } => {
-                Need::Value
-            }
+            Self::Get
+            | Self::GetRange { .. }
+            | Self::Expire { .. }
+            | Self::Modify { .. }
+            | Self::Append => Need::Value,
             Self::Set { condition, fetch, .. } | Self::Remove { condition, fetch }
                 if fetch || matches!(condition, Condition::Holds(_)) =>
             {
@@ -129,7 +136,8 @@ impl Action {
     /// entry, and a busy counter should be kept like any hot key.
     #[inline]
     pub(crate) fn is_use(&self) -> bool {
-        self.is_read() || matches!(self, Self::Inspect { touch: true } | Self::Modify { .. })
+        self.is_read()
+            || matches!(self, Self::Inspect { touch: true } | Self::Modify { .. } | Self::Append)
     }
 
     /// Whether the action may change the shard.
@@ -141,6 +149,7 @@ impl Action {
                 | Self::Remove { .. }
                 | Self::Expire { .. }
                 | Self::Modify { .. }
+                | Self::Append
                 | Self::Clear
         )
     }
@@ -200,6 +209,8 @@ pub(crate) enum Refusal {
     Overflow,
     /// An atomic batch has already passed its reply limit.
     RepliesTooLarge,
+    /// There is no room, and no key may be evicted.
+    Full,
     /// The disk is full or failing. The directory's health says how.
     Storage,
 }

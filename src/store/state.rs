@@ -10,9 +10,9 @@ use super::scan::scan_memory;
 use crate::base::limits::Limits;
 use crate::base::time::Timestamp;
 use crate::error::Result;
-use crate::handoff::{Applier, Inbox, LoadSlot, PendingWrite, WriteKind};
+use crate::handoff::{Inbox, LoadSlot, WritePause};
 use crate::shard::{
-    Census, Change, Database, Found, KEY_BYTES_MAX, Key, KeyHash, Meta, RemovalCause, Shard,
+    Census, Change, Database, EvictKeys, Found, Key, Meta, Protected, RemovalCause, Shard,
     Subscriber, Value,
 };
 use crate::storage::{
@@ -59,7 +59,7 @@ impl From<Unavailable> for Obstacle {
 
 /// Where a key's entry is. Valid until the store next changes.
 #[derive(Clone, Copy)]
-enum Residence {
+pub(super) enum Residence {
     Memory(Found),
     /// Only on disk. If the request needs the value, that is in the record buffer.
     Disk(Meta),
@@ -67,7 +67,7 @@ enum Residence {
 
 impl Residence {
     #[inline]
-    fn current<'a>(self, shard: &'a Shard, record: &'a RecordBuffer) -> Current<'a> {
+    pub(super) fn current<'a>(self, shard: &'a Shard, record: &'a RecordBuffer) -> Current<'a> {
         match self {
             Self::Memory(found) => {
                 let entry = shard.entry(found);
@@ -81,21 +81,28 @@ impl Residence {
 #[derive(Clone)]
 pub(crate) struct StoreConfig {
     pub(crate) rules: Rules,
-    /// The longest value that the ring takes. With a disk tier, longer ones live on disk alone.
-    pub(crate) memory_value_bytes: usize,
+    pub(crate) evict_keys: EvictKeys,
+    /// The most that callers can have queued for a shard that protects keys.
+    pub(crate) pending_writes_max: Protected,
     pub(crate) counts_stats: bool,
     pub(crate) listener: Option<RemovalListener>,
 }
 
 pub(crate) struct Store {
-    shard: Shard,
-    changes: Subscribers,
+    pub(super) shard: Shard,
+    pub(super) changes: Subscribers,
     rules: Rules,
-    memory_value_bytes: usize,
+    /// With a disk tier, this is the tier's. Memory then holds only copies, and may evict any.
+    pub(super) evict_keys: EvictKeys,
+    pub(super) pending_writes_max: Protected,
+    pub(super) pause: Option<WritePause>,
+    /// The longest value that the ring takes. With a disk tier, longer ones live on disk alone.
+    pub(super) memory_value_bytes: usize,
     /// `None` if statistics are off.
     traffic: Option<Traffic>,
-    record: RecordBuffer,
+    pub(super) record: RecordBuffer,
     scratch: Scratch,
+    pub(super) gathered: Vec<u8>,
 }
 
 impl Store {
@@ -112,15 +119,21 @@ impl Store {
             pending: inbox.pending.clone(),
             listener: config.listener.map(Listener::new),
         };
-        Self {
+        let mut store = Self {
+            memory_value_bytes: shard.budget().value_bytes_max(config.rules.limits.key_bytes),
             shard,
             changes,
             rules: config.rules,
-            memory_value_bytes: config.memory_value_bytes,
+            evict_keys: config.evict_keys,
+            pending_writes_max: config.pending_writes_max,
+            pause: None,
             traffic: config.counts_stats.then(Traffic::default),
             record: RecordBuffer::default(),
             scratch: Scratch::default(),
-        }
+            gathered: Vec::new(),
+        };
+        store.update_gate();
+        store
     }
 
     pub(crate) fn into_parts(self) -> (Shard, Option<Box<ShardStorage>>) {
@@ -172,8 +185,9 @@ impl Store {
         if let Action::Set { expiry, .. } = request.action
             && request.action.overwrites_blindly()
             && self.rules.limits.allow(request.key.bytes.len(), request.value.len())
+            && let deadline = self.rules.deadline(expiry, None, || self.shard.clock().moment())
+            && self.check_room(request.key, request.value.len(), deadline).is_ok()
         {
-            let deadline = self.rules.deadline(expiry, None, || self.shard.clock().moment());
             self.count(|traffic| traffic.writes += 1);
             let found = self.put(request.key, request.value, deadline);
             return Ok(Ok(Outcome { found, applied: true, number: 0 }));
@@ -198,7 +212,13 @@ impl Store {
                 self.changes.loads.let_go_of_slot(slot);
                 result
             }
-            action if action.is_keyed() => self.execute_keyed(request, out, fetched),
+            action if action.is_keyed() => loop {
+                match self.execute_keyed(request, out, fetched) {
+                    // Entries that have expired or been cleared may be all that is in the way.
+                    Err(Obstacle::Refused(Refusal::Full)) if self.sweep_for_room() => {}
+                    result => break result,
+                }
+            },
             _ => self.execute_keyless(request, out, fetched),
         };
         self.shard.clock().resume(stop);
@@ -210,6 +230,31 @@ impl Store {
         }
     }
 
+    /// Returns whether there was anything to sweep.
+    #[cold]
+    fn sweep_for_room(&mut self) -> bool {
+        match self.changes.storage.as_mut().and_then(|storage| storage.tier_mut()) {
+            Some((tier, _)) => tier.sweep_if_due(self.shard.clock()),
+            None => self.shard.sweep_if_due(&mut self.changes),
+        }
+    }
+
+    /// How much of its key's entry `request` must read from disk. An amendment needs no value.
+    #[inline]
+    fn need(&self, request: &Request<'_>) -> Need {
+        let Request { action, key, value, .. } = *request;
+        let is_amendment = match action {
+            Action::Expire { deadline, fetch: false, .. } => {
+                self.on_disk(key).is_some_and(|old| self.takes_amendment(key, old, 0, deadline))
+            }
+            Action::Append => self
+                .on_disk(key)
+                .is_some_and(|old| self.takes_amendment(key, old, value.len(), old.deadline)),
+            _ => false,
+        };
+        if is_amendment { Need::Deadline } else { action.need() }
+    }
+
     fn execute_keyed(
         &mut self,
         request: &Request<'_>,
@@ -217,7 +262,7 @@ impl Store {
         fetched: &mut FetchedRecords,
     ) -> Result<Outcome, Obstacle> {
         let Request { action, key, .. } = *request;
-        let residence = self.look_up(key, action.need(), fetched)?;
+        let residence = self.look_up(key, self.need(request), fetched)?;
         let mut followers = None;
         if let Action::Set { condition: Condition::Leading, .. } = action {
             followers = self.changes.loads.take_followers(key, LoadId::from_bytes(request.operand));
@@ -229,8 +274,18 @@ impl Store {
         let mut scratch = std::mem::take(&mut self.scratch);
         let current = residence.map(|residence| residence.current(&self.shard, &self.record));
         let rules = (&self.rules, || self.shard.clock().moment());
+        let kept = out.len();
         let decided = decide(request, current, rules, &mut scratch, out);
-        self.carry_out(decided.map_or(Effect::None, |(_, effect)| effect), request, residence);
+        let effect = decided.map_or(Effect::None, |(_, effect)| effect);
+        let decided = match self.carry_out(effect, request, residence) {
+            Ok(()) => decided,
+            // What has been loaded is of use to its callers although it cannot be kept.
+            Err(_) if followers.is_some() => Ok((Outcome::default(), Effect::None)),
+            Err(refusal) => {
+                out.truncate(kept);
+                Err(refusal)
+            }
+        };
         // Only now, or a follower could return the value and then miss it.
         if let Some(followers) = followers {
             followers.share(Some(request.value));
@@ -243,7 +298,7 @@ impl Store {
 
     /// Finds `key` in memory or on disk.
     #[inline]
-    fn look_up(
+    pub(super) fn look_up(
         &mut self,
         key: Key<'_>,
         need: Need,
@@ -281,7 +336,7 @@ impl Store {
         }
     }
 
-    fn count_removal(&mut self, was_found: bool) {
+    pub(super) fn count_removal(&mut self, was_found: bool) {
         self.count(|traffic| {
             traffic.delete_hits += u64::from(was_found);
             traffic.delete_misses += u64::from(!was_found);
@@ -293,10 +348,15 @@ impl Store {
         effect: Effect<'_>,
         request: &Request<'_>,
         residence: Option<Residence>,
-    ) {
+    ) -> Result<(), Refusal> {
         let key = request.key;
         match (effect, residence) {
+            (Effect::Append(suffix), _) => {
+                self.append(key, residence.expect("only an entry is appended to"), suffix)?;
+                self.count(|traffic| traffic.writes += 1);
+            }
             (Effect::Put { value, deadline }, _) => {
+                self.check_room(key, value.len(), deadline)?;
                 self.count(|traffic| traffic.writes += 1);
                 self.put(key, value, deadline);
             }
@@ -305,60 +365,22 @@ impl Store {
                 self.remove(key, RemovalCause::Removed);
             }
             (Effect::Retime(deadline), _) => {
-                self.retime(key, residence.expect("only an entry has a deadline"), deadline);
+                self.retime(key, residence.expect("only an entry has a deadline"), deadline)?;
             }
             (Effect::None, _) if request.action.writes() => {
                 self.changes.notify(Change::Attempt { key });
             }
             // Memory keeps what a read has fetched, if the admission filter lets it.
             (Effect::None, Some(Residence::Disk(meta)))
-                if request.action.is_read() && meta.value_len <= self.memory_value_bytes =>
+                if request.action.is_read()
+                    && meta.value_len <= self.memory_value_bytes
+                    && self.shard.passes_filter(key, self.record.value()) =>
             {
                 self.shard.set(key, self.record.value(), meta.deadline, &mut self.changes);
             }
             (Effect::None, _) => {}
         }
-    }
-
-    /// Every write of a key ends in `put`, `remove` or `retime`, which announce it and then change
-    /// the shard. Returns the entry that is replaced.
-    #[inline(always)]
-    fn put(&mut self, key: Key<'_>, value: &[u8], deadline: Timestamp) -> Option<Meta> {
-        let on_disk = self.on_disk(key);
-        let in_memory = if self.shard.clock().has_passed(deadline) {
-            // A caller may be renewing this very write, which it found pending and still alive.
-            self.changes.around_unasked_removal(key.hash, || {});
-            self.remove(key, RemovalCause::Replaced)
-        } else {
-            self.changes.notify(Change::Put { key, value, deadline });
-            if value.len() <= self.memory_value_bytes {
-                self.shard.set(key, value, deadline, &mut self.changes)
-            } else {
-                self.drop_from_memory(key, RemovalCause::Replaced)
-            }
-        };
-        in_memory.or(on_disk)
-    }
-
-    #[inline(never)]
-    fn remove(&mut self, key: Key<'_>, cause: RemovalCause) -> Option<Meta> {
-        if key.bytes.len() > KEY_BYTES_MAX {
-            return None;
-        }
-        self.changes.notify(Change::Remove { key });
-        self.drop_from_memory(key, cause)
-    }
-
-    fn retime(&mut self, key: Key<'_>, residence: Residence, deadline: Timestamp) {
-        if self.shard.clock().has_passed(deadline) {
-            self.remove(key, RemovalCause::Expired);
-            return;
-        }
-        let value = residence.current(&self.shard, &self.record).value;
-        self.changes.notify(Change::Retime { key, value, deadline });
-        if let Residence::Memory(found) = residence {
-            self.shard.set_deadline(key, found, deadline, &mut self.changes);
-        }
+        Ok(())
     }
 
     /// Takes `key` out of memory alone. Without a disk tier, that must follow a removal.
@@ -397,7 +419,7 @@ impl Store {
 
     /// What the disk tier's index says of `key`.
     #[inline(always)]
-    fn on_disk(&self, key: Key<'_>) -> Option<Meta> {
+    pub(super) fn on_disk(&self, key: Key<'_>) -> Option<Meta> {
         let location = self.storage()?.tier()?.locate(key, self.shard.clock())?;
         Some(location.meta(key.bytes.len()))
     }
@@ -410,21 +432,23 @@ impl Store {
     fn lose(&mut self, key: Key<'_>, loss: DiskLoss) {
         let cause = match loss {
             DiskLoss::Damaged => return self.discard(key),
-            DiskLoss::EvictedIfCold if self.rescue_if_in_use(key) => return,
-            DiskLoss::Evicted | DiskLoss::EvictedIfCold => RemovalCause::Evicted,
+            DiskLoss::Imminent => return self.rescue_if_in_use(key),
+            DiskLoss::Evicted => RemovalCause::Evicted,
             DiskLoss::Expired => RemovalCause::Expired,
         };
         self.changes.notify(Change::LeftDisk { key, cause });
         self.drop_from_memory(key, cause);
     }
 
-    /// Returns whether `key`, whose record is about to go, has been logged again.
-    fn rescue_if_in_use(&mut self, key: Key<'_>) -> bool {
+    /// Logs `key` again, whose record is about to go, if memory finds it in use.
+    fn rescue_if_in_use(&mut self, key: Key<'_>) {
         let found = self.shard.find(key, &mut self.changes);
         let in_use = found.filter(|&found| self.shard.take_recent_use(found));
-        in_use
-            .zip(self.changes.storage.as_mut())
-            .is_some_and(|(found, storage)| storage.rescue(key, self.shard.entry(found)))
+        if let Some((found, storage)) = in_use.zip(self.changes.storage.as_mut()) {
+            let entry = self.shard.entry(found);
+            let bytes = storage.log_again(key, Value::InRing(entry), entry.meta());
+            storage.tier_mut().expect("only a tier drops segments").0.rescued_bytes += bytes;
+        }
     }
 
     fn census(&self) -> &[Census; Database::COUNT] {
@@ -440,6 +464,7 @@ impl Store {
     ) -> Result<Outcome, Obstacle> {
         let database = request.key.database;
         let mut outcome = Outcome::default();
+        self.shard.meet_entry_limit(&mut self.changes);
         match request.action {
             Action::Drain => {}
             Action::Count => outcome.number = self.census()[database.index()].entries,
@@ -485,13 +510,14 @@ impl Store {
         if self.storage().and_then(ShardStorage::tier).is_none() {
             return;
         }
-        for Request { key, action, .. } in requests.filter(|request| request.action.is_keyed()) {
+        for request in requests.filter(|request| request.action.is_keyed()) {
+            let (key, need) = (request.key, self.need(&request));
             if (distrusts_memory || !self.is_in_memory(key))
                 && let Some((tier, log)) =
                     self.changes.storage.as_mut().and_then(|it| it.tier_mut())
             {
                 let clock = self.shard.clock();
-                match tier.read_ahead(log, (key, action.need()), clock, fetched, room_bytes) {
+                match tier.read_ahead(log, (key, need), clock, fetched, room_bytes) {
                     Some(left) => room_bytes = left,
                     None => return,
                 }
@@ -508,12 +534,25 @@ impl Store {
         if let Some(lost) = task.flatten() {
             lost.iter().for_each(|(key, loss)| self.lose(key, loss));
         }
-        worked
+        worked | self.grow_disk_index()
+    }
+
+    /// Moves memory from the ring to a disk index that needs it. Returns whether it has.
+    #[inline]
+    fn grow_disk_index(&mut self) -> bool {
+        let tier = self.changes.storage.as_mut().and_then(|storage| storage.tier_mut());
+        let Some(bytes) = tier.and_then(|(tier, _)| tier.index.grow_if_needed()) else {
+            return false;
+        };
+        self.shard.give_up_memory(bytes, &mut self.changes);
+        self.memory_value_bytes = self.shard.budget().value_bytes_max(self.rules.limits.key_bytes);
+        true
     }
 
     /// Does a short step of sweeping, compacting or resizing. Returns false if there was none.
     #[inline]
     pub(crate) fn step_maintenance(&mut self, expired_by: Timestamp) -> bool {
+        self.update_gate();
         !is_capture_backed_up(&self.shard) && self.shard.upkeep(expired_by, &mut self.changes)
     }
 
@@ -521,7 +560,8 @@ impl Store {
         self.shard.begin_compaction();
     }
 
-    pub(crate) fn report(&self) -> ShardReport {
+    pub(crate) fn report(&mut self) -> ShardReport {
+        self.shard.meet_entry_limit(&mut self.changes);
         let storage = self.storage().map(ShardStorage::report);
         let mut usage = self.shard.usage();
         if let Some(disk) = storage.and_then(|storage| storage.disk) {
@@ -542,40 +582,6 @@ impl Store {
     }
 }
 
-/// A pending write has been admitted by an open gate, and counted by its caller.
-impl Applier for Store {
-    #[inline(always)]
-    fn prefetch(&mut self, hashes: &[KeyHash]) {
-        self.shard.prefetch_writes(hashes.iter().copied());
-    }
-
-    #[inline(always)]
-    fn apply(
-        &mut self,
-        PendingWrite { kind, key, value, deadline }: PendingWrite<'_>,
-        was_read: bool,
-    ) {
-        match kind {
-            WriteKind::Put | WriteKind::Loaded => {
-                if kind == WriteKind::Loaded {
-                    self.changes.loads.take_followers_in_slot(key).share(Some(value));
-                }
-                self.put(key, value, deadline);
-                if was_read && let Some(found) = self.shard.find(key, &mut self.changes) {
-                    self.shard.touch(found);
-                }
-            }
-            WriteKind::Remove => _ = self.remove(key, RemovalCause::Removed),
-            WriteKind::BlindRemove => {
-                let on_disk = self.on_disk(key);
-                let in_memory = self.remove(key, RemovalCause::Removed);
-                self.count_removal(in_memory.or(on_disk).is_some());
-            }
-            WriteKind::Reap => _ = self.is_in_memory(key),
-        }
-    }
-}
-
 /// Asks storage whether the write `request` may go ahead.
 #[inline(always)]
 fn admit(
@@ -588,11 +594,13 @@ fn admit(
         return Ok(Admission::Refused);
     }
     // A write that will be refused for its size takes no room.
-    if storage.tier().is_none() || !limits.allow(key.bytes.len(), value.len()) {
+    if !limits.allow(key.bytes.len(), value.len()) {
         return Ok(Admission::Granted);
     }
     let addition = match action {
         Action::Remove { .. } | Action::Clear => Addition::Removal,
+        // That is how a key is made evictable, or made to go.
+        Action::Expire { .. } if storage.tier().is_none() => Addition::Removal,
         Action::Set { .. } => Addition::Value { bytes: value.len() },
         _ => Addition::Rewrite { extra_bytes: value.len() },
     };

@@ -2,6 +2,7 @@
 
 mod hooks;
 mod policies;
+mod protection;
 mod space;
 
 use std::ops::Range;

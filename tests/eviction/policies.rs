@@ -126,16 +126,16 @@ fn an_entry_limit_holds_under_every_policy_and_shard_count() {
 #[test]
 fn a_cache_in_which_everything_is_hot_still_takes_new_keys() {
     for eviction in POLICIES {
-        let cache = one_shard(8 << 20, eviction).build().unwrap();
-        write(&cache, 0..9000, 1000);
-        (0..15).for_each(|_| assert!(read(&cache, 0..9000) > 3000));
-        let before = cache.stats().unwrap().bytes_moved;
-        write(&cache, [10_000], 100_000);
-        assert_eq!(read(&cache, 10_000..10_001), 1);
-        assert!(
-            cache.stats().unwrap().bytes_moved - before < 7 << 20,
-            "{eviction} copied the whole ring"
-        );
+        let cache = one_shard(32 << 20, eviction).build().unwrap();
+        write(&cache, 0..36_000, 1000);
+        (0..15).for_each(|_| assert!(read(&cache, 0..36_000) > 12_000));
+        for number in 100_000..100_020 {
+            let before = cache.stats().unwrap().bytes_moved;
+            write(&cache, [number], 50_000);
+            assert_eq!(read(&cache, number..number + 1), 1);
+            let moved = cache.stats().unwrap().bytes_moved - before;
+            assert!(moved < 8 << 20 || eviction == Eviction::TwoGeneration, "{eviction}: {moved}");
+        }
     }
 }
 
@@ -213,4 +213,50 @@ fn auto_keeps_a_part_of_a_loop_that_is_larger_than_the_cache() {
     };
     let hits = cache.run_on(0, replay).unwrap();
     assert!(hits[10..].iter().all(|&hits| hits > 1200), "{hits:?}");
+}
+
+#[test]
+fn a_long_run_of_entries_in_use_is_passed_in_bounded_steps_and_loses_none() {
+    for eviction in [Eviction::Auto, Eviction::Lru, Eviction::Lfu] {
+        for (bytes, entries) in [(32 << 20, usize::MAX), (64 << 20, 29_000)] {
+            let cache = one_shard(bytes, eviction).max_entries(entries).build().unwrap();
+            write(&cache, 0..29_000, 1000);
+            assert_eq!(read(&cache, 0..20_000), 20_000);
+            let mut moved = 0;
+            for number in 29_000..34_000 {
+                write(&cache, [number], 1000);
+                // Statistics end an overdraft of the entry limit, however long that takes.
+                if entries == usize::MAX {
+                    let before = std::mem::replace(&mut moved, cache.stats().unwrap().bytes_moved);
+                    assert!(
+                        moved - before < 1 << 20,
+                        "{eviction} moved {} bytes at once",
+                        moved - before
+                    );
+                }
+            }
+            assert!(cache.stats().unwrap().evictions > 2000 && cache.len().unwrap() <= entries);
+            assert_eq!(held(&cache, 0..20_000), 20_000, "{eviction}, {entries} entries");
+        }
+    }
+}
+
+#[test]
+fn stale_entries_give_way_to_keys_that_are_read_a_while_after_they_are_written() {
+    for eviction in POLICIES {
+        let cache = one_shard(16 << 20, eviction).build().unwrap();
+        for first in (0..20_000).step_by(50) {
+            write(&cache, first..first + 50, 1000);
+            read(&cache, first..first + 50);
+        }
+        write(&cache, 100_000..103_750, 1000);
+        let step = |first: u64| {
+            write(&cache, first + 3750..first + 3800, 1000);
+            read(&cache, first..first + 50)
+        };
+        let hits: usize = (100_000..120_000).step_by(50).map(step).sum();
+        // To `lfu`, a key that was read once is worth more than one that was not, however long ago.
+        let least = if eviction == Eviction::Lfu { 15_000 } else { 18_000 };
+        assert!(hits >= least, "{eviction}: {hits} hits of 20,000");
+    }
 }

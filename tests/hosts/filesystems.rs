@@ -104,13 +104,71 @@ fn a_disk_that_fills_refuses_writes_serves_reads_and_recovers() {
         let refused = (100..10_000).find(|&number| try_write(&server, number).is_err()).unwrap();
         let error = try_write(&server, refused).unwrap_err().to_string();
         assert!(error.contains("No space left"), "{error}");
-        assert!(redis::cmd("SAVE").exec(&mut server.redis()).is_err());
         assert_keys(&server, 0..refused);
 
         tmpfs.make_room();
         wait_for("writes to work again", || try_write(&server, refused).ok());
         server.restart();
         assert_keys(&server, 0..refused + 1);
+    });
+}
+
+/// Writes until the disk has no space, and returns how many keys were stored.
+fn write_until_refused(server: &Server, first: usize) -> usize {
+    let mut client = server.redis();
+    let refusal = |number| Some((number, client.set::<_, _, ()>(number, value_of(number)).err()?));
+    let (refused, error) = (first..first + 20_000).find_map(refusal).unwrap();
+    assert!(error.to_string().contains("No space left"), "{error}");
+    refused
+}
+
+#[test]
+fn removals_and_clears_work_on_a_full_disk_and_last_and_free_it() {
+    let test = |launch: &Launch, tmpfs: &Tmpfs| {
+        let mut server = launch.start();
+        let count = write_until_refused(&server, 0);
+        assert!(count > 1000, "only {count} keys were stored");
+        let removed = count * 3 / 4;
+        assert_eq!(server.redis().del::<_, usize>(Vec::from_iter(0..removed)).unwrap(), removed);
+        wait_for("removals to free space", || try_write(&server, count).ok());
+        redis::cmd("SAVE").exec(&mut server.redis()).unwrap();
+        server.restart();
+        assert_eq!(redis::cmd("DBSIZE").query(&mut server.redis()), Ok(count + 1 - removed));
+        assert_keys(&server, removed..count + 1);
+
+        // Something else now takes what is left, while the cache is down too.
+        tmpfs.fill();
+        write_until_refused(&server, count + 1);
+        assert_eq!(server.redis().del(count), Ok(1));
+        // Without a log, that removal lasts only once there is space for a whole snapshot.
+        let info: redis::InfoDict = redis::cmd("INFO").query(&mut server.redis()).unwrap();
+        if info.get("aof_enabled") == Some(1) {
+            server.stop();
+            server.restart();
+        }
+        assert_eq!(server.redis().exists(count), Ok(false));
+        redis::cmd("FLUSHALL").exec(&mut server.redis()).unwrap();
+        wait_for("a clear to free space", || redis::cmd("SAVE").exec(&mut server.redis()).ok());
+        server.restart();
+        assert_eq!(redis::cmd("DBSIZE").query(&mut server.redis()), Ok(0));
+        tmpfs.make_room();
+        wait_for("writes to work again", || try_write(&server, 0).ok());
+    };
+    on_tmpfs(&[LOG, &["--fsync", "everysec"], &["--persistence", "snapshot"], DISK_TIER], test);
+}
+
+#[test]
+fn a_clear_after_a_restart_on_a_disk_that_the_cache_filled_lasts_and_lets_writes_in() {
+    on_tmpfs(&[&["--fsync", "everysec"], DISK_TIER], |launch, _| {
+        let mut server = launch.start();
+        write_until_refused(&server, 0);
+        server.restart();
+        write_until_refused(&server, 100_000);
+        redis::cmd("FLUSHALL").exec(&mut server.redis()).unwrap();
+        wait_for("writes to work again", || try_write(&server, 0).ok());
+        server.restart();
+        assert!(redis::cmd("DBSIZE").query::<usize>(&mut server.redis()).unwrap() <= 1);
+        assert!(write_until_refused(&server, 0) > 1000);
     });
 }
 

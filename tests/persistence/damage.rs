@@ -16,7 +16,7 @@ fn logged(writes: &[(&str, &[u8])]) -> (TempDir, PathBuf) {
 }
 
 const WRITES: &[(&str, &[u8])] =
-    &[("victim", b"older"), ("first", b"1"), ("victim", b"newest"), ("last", b"2")];
+    &[("victim", b"an older value"), ("first", b"1"), ("victim", b"newest"), ("last", b"2")];
 
 #[test]
 fn a_torn_or_zero_padded_tail_is_cut_and_reported_even_when_strict() {
@@ -87,7 +87,7 @@ fn a_value_that_looks_like_records_is_not_taken_for_them() {
         let key = position_of(bytes, "carrier");
         bytes[key - 24..key].fill(0);
     });
-    let held = contents(&log_only(&directory).build().unwrap());
+    let held = contents(&log_only(&directory).recover_stale(true).build().unwrap());
     assert_eq!(
         held,
         Contents::from([("first".into(), "true".into()), ("last".into(), "2".into())])

@@ -239,3 +239,24 @@ fn entries_stay_readable_through_a_full_disk_and_its_repair() {
         }
     });
 }
+
+#[test]
+fn the_index_takes_memory_from_the_ring_when_entries_are_small() {
+    const MEMORY: usize = 4 << 20;
+    let directory = directory();
+    // The index starts with a quarter of the memory, which is enough for 32,000 keys.
+    let open = || builder(&directory).max_bytes(MEMORY).disk_bytes(32 << 20).build().unwrap();
+    let assert_holds_all = |cache: &rondel::Cache| {
+        let stats = cache.stats().unwrap();
+        assert_eq!((cache.len().unwrap(), stats.bytes_allowed), (75_000, MEMORY as u64));
+        assert!(stats.bytes_allocated <= stats.bytes_allowed, "{stats:?}");
+    };
+    let cache = open();
+    cache.set_many(pairs(75_000, 1, 20)).unwrap();
+    assert_holds_all(&cache);
+    // This fitted the ring at first, and now lives on disk alone.
+    cache.set("key0", value("key0", 2, 700_000)).unwrap();
+    assert_eq!(version_of("key0", &cache.get("key0").unwrap().unwrap()), 2);
+    cache.close().unwrap();
+    assert_holds_all(&open());
+}

@@ -66,7 +66,7 @@ fn with_both_recovery_is_the_snapshot_and_the_log_after_it() {
     let cache = builder(&directory).shards(1).build().unwrap();
     cache.set_many(pairs(100, 1, 10).chain(pairs(100, 2, 10))).unwrap();
     cache.snapshot().unwrap();
-    assert_eq!((files(&directory, ".cdb").len(), files(&directory, "").len()), (1, 1));
+    assert_eq!((files(&directory, ".cdb").len(), files(&directory, ".log").len()), (1, 0));
     cache.remove("key0").unwrap();
     assert_eq!(storage(&cache).changes_since_save, 1);
     cache.sync().unwrap();

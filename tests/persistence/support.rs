@@ -1,15 +1,18 @@
 //! What the tests share.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use rondel::{Builder, Cache, DiskStats, IoMode, Persistence, StorageStats};
+use rondel::{Builder, Cache, DiskStats, Eviction, IoMode, Persistence, StorageStats};
 use tempfile::TempDir;
 
 pub const MODES: [Persistence; 3] = [Persistence::Snapshot, Persistence::Aof, Persistence::Both];
+
+pub const POLICIES: [Eviction; 5] =
+    [Eviction::Auto, Eviction::Lru, Eviction::Lfu, Eviction::TwoGeneration, Eviction::Fifo];
 
 pub type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -81,6 +84,11 @@ pub fn pairs(count: usize, version: u64, len: usize) -> impl Iterator<Item = (St
 pub fn contents(cache: &Cache) -> Contents {
     let read = |key: Vec<u8>| cache.get(&key).unwrap().map(|value| (key, value));
     cache.keys("").map(Result::unwrap).filter_map(read).collect()
+}
+
+/// The keys, which the eviction policy does not take for a use.
+pub fn key_set(cache: &Cache) -> BTreeSet<Vec<u8>> {
+    cache.keys("").map(Result::unwrap).collect()
 }
 
 /// The files whose names end so, oldest first.

@@ -62,3 +62,28 @@ fn a_client_that_never_reads_is_cut_off_and_others_are_served() {
     assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock, "the client hung");
     server.raw().play("ping => +PONG");
 }
+
+#[test]
+fn a_cache_that_may_not_evict_says_so_and_refuses_new_keys() {
+    use rondel::EvictKeys;
+
+    for (which, policy) in
+        [(EvictKeys::None, "$10|noeviction"), (EvictKeys::Volatile, "$12|volatile-lru")]
+    {
+        let server = Fixture::of(crate::fixture::shards(1).max_entries(2).evict_keys(which));
+        let info: redis::InfoDict = crate::fixture::ask(&mut server.redis(""), "info memory");
+        assert_eq!(info.get::<String>("maxmemory_policy").unwrap(), policy[4..]);
+        server.raw().play(&format!(
+            "config get maxmemory-policy => *2|$16|maxmemory-policy|{policy}
+             mset a 1 b 2 => +OK
+             set c 3 => -OOM command not allowed…
+             set c 3 get => -OOM command not allowed…
+             append c 3 => -OOM command not allowed…
+             incr c => -OOM command not allowed…
+             append a 0 => :2
+             get a => $2|10
+             del b => :1
+             set c 3 => +OK"
+        ));
+    }
+}

@@ -196,3 +196,13 @@ fn a_partial_put_is_refused_and_changes_nothing() {
     assert_eq!(http.get("/v1/kv/k").text(), "head and tail");
     assert_eq!(http.get("/v1/kv/new").status, 404);
 }
+
+#[test]
+fn a_cache_that_may_not_evict_answers_507() {
+    let server = launch(&["--shards", "1", "--max-entries", "1", "--evict-keys", "none"]).start();
+    let http = Http::to(&server);
+    assert_eq!(http.put("/v1/kv/first", "kept").status, 201);
+    http.put("/v1/kv/second", "refused").assert_error(507, "may not be evicted");
+    assert_eq!(http.call("DELETE", "/v1/kv/first").status, 200);
+    assert_eq!(http.put("/v1/kv/second", "stored").status, 201);
+}

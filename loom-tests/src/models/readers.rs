@@ -6,8 +6,8 @@ use super::explore;
 use crate::base::clock::Clock;
 use crate::base::time::Timestamp;
 use crate::shard::{
-    Budget, Database, Eviction, Hooks, Key, KeyHasher, NoSubscriber, Read, RemovalCause, Shard,
-    ShardConfig,
+    Budget, Database, EvictKeys, Eviction, Hooks, Key, KeyHasher, NoSubscriber, Read, RemovalCause,
+    Shard, ShardConfig,
 };
 
 const BLOCK_BYTES: usize = 64;
@@ -49,6 +49,8 @@ fn shard_with(eviction: Eviction, blocks: usize) -> Shard {
         budget: Budget::new(blocks * BLOCK_BYTES),
         entries_max: None,
         eviction,
+        evict_keys: EvictKeys::All,
+        is_persistent: false,
         hasher: hasher(),
         clock: Clock,
         hooks: Hooks::default(),
@@ -222,6 +224,25 @@ fn a_chained_value_is_whole_while_compaction_moves_a_piece() {
         Some(shard)
     };
     race(prepare, key(0), compact, &[Some(1)], CHAINED);
+}
+
+#[test]
+fn a_chained_value_is_whole_before_or_after_an_append() {
+    explore(2, || {
+        let mut shard = shard(6);
+        set(&mut shard, key(0), 1, CHAINED - 8);
+        let view = shard.view().clone();
+        let reader = thread::spawn(move || {
+            let mut value = Vec::new();
+            let read = view.read(key(0), |_| false, &mut 0, &mut value, |_, _| true);
+            let appended = [[1; CHAINED - 8].as_slice(), &[2; 8]].concat();
+            assert!(matches!(read, Read::Hit(_)), "no block is freed, so nothing can race");
+            assert!(value == appended || value == appended[..CHAINED - 8], "read {value:?}");
+        });
+        let found = shard.find(key(0), &mut NoSubscriber).unwrap();
+        assert!(shard.try_extend(found, &[2; 8], &NoSubscriber));
+        reader.join().unwrap();
+    });
 }
 
 #[test]

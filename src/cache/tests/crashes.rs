@@ -1,6 +1,7 @@
 //! The whole cache on a simulated disk, crashed at every step.
 //!
-//! A seed picks the options, the operations and the faults. Its run is then crashed after every one
+//! A seed picks the options, the operations and the faults. One seed in three has an entry limit, and so
+//! checks that a restart finds the keys that eviction had left. Its run is then crashed after every one
 //! of its steps, or after a few, and now and then once more during or after recovery.
 //! `RONDEL_CRASHES` and `RONDEL_SEEDS` say how much of each to do, and `RONDEL_SEED` where to start.
 
@@ -10,13 +11,22 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
+use crate::base::block_on::block_on;
+use crate::cache::calls::{self, Call};
+use crate::cache::operations;
+use crate::storage::format::names::MANIFEST_FILE;
 use crate::storage::tests::simulated_disk::{Fault, Image, SimulatedDisk};
+use crate::store::{Action, Request};
 use crate::{Builder, Cache, Error, Fsync, IoMode, ManualClock, Persistence};
 
 const KEYS: u8 = 8;
 const OPERATIONS: u32 = 50;
 const MAX_AGE: Duration = Duration::from_secs(3600);
 const NEVER: usize = usize::MAX;
+
+/// The number of the operation that put a value, times this, and one more for each append since.
+const APPENDS_MAX: Version = 100;
+const APPENDED_BYTES: usize = 40;
 
 type Version = u32;
 type Contents = BTreeMap<u8, Version>;
@@ -38,18 +48,28 @@ pub(super) fn wait_until(mut condition: impl FnMut() -> bool) {
 }
 
 fn value(key: u8, version: Version) -> Vec<u8> {
-    let len = 5 + version as usize * 331 % 700;
-    [key].into_iter().chain(version.to_be_bytes()).cycle().take(len).collect()
+    let (put, appends) = (version / APPENDS_MAX, version % APPENDS_MAX);
+    let len = 5 + put as usize * 331 % 700 + appends as usize * APPENDED_BYTES;
+    [key].into_iter().chain(put.to_be_bytes()).cycle().take(len).collect()
 }
 
 fn contents(cache: &Cache) -> Contents {
     let read = |key| {
         let found = cache.get([key]).unwrap()?;
-        let version = Version::from_be_bytes(*found[1..].first_chunk().unwrap());
+        let put = APPENDS_MAX * Version::from_be_bytes(*found[1..].first_chunk().unwrap());
+        let version = put + ((found.len() - value(key, put).len()) / APPENDED_BYTES) as Version;
         assert_eq!(found, value(key, version), "wrong bytes");
         Some((key, version))
     };
     (0..KEYS).filter_map(read).collect()
+}
+
+/// Does what `APPEND` does.
+pub(super) fn append(cache: &Cache, key: &[u8], suffix: &[u8]) -> Result<(), Error> {
+    let request = Request::new(Action::Append, calls::key(&cache.engine, key)).with_value(suffix);
+    let call = Call { request, read: calls::done };
+    operations::try_decide(&cache.engine, &call)
+        .unwrap_or_else(|| block_on(operations::call(cache.caller(), call)))
 }
 
 /// What a key may hold after a crash at some of the disk's steps.
@@ -70,6 +90,7 @@ struct Run {
     possibilities: Vec<Possibility>,
     /// Whether the disk has refused even to take a failed write back.
     was_flaky: bool,
+    has_entry_limit: bool,
     clock: ManualClock,
     /// What was called, for the message of a failure.
     calls: Vec<String>,
@@ -98,7 +119,7 @@ impl Run {
         });
     }
 
-    /// A disk tier drops old segments. A crash may bring their entries back, but no older ones.
+    /// A disk tier drops old segments. No crash brings their entries back.
     fn compact(&mut self, cache: &Cache) {
         let from = self.disk.now();
         let before = self.current();
@@ -106,10 +127,15 @@ impl Run {
         let result = cache.compact();
         self.calls.push(format!("{from}..{}: compact {result:?}", self.disk.now()));
         let held = contents(cache);
-        for (key, version) in before.into_iter().filter(|(key, _)| !held.contains_key(key)) {
-            assert!(cache.engine.has_disk_tier);
-            self.let_linger(key, Some(version), from);
-            self.become_current(key, None, from);
+        for key in before.into_keys() {
+            if !held.contains_key(&key) {
+                assert!(cache.engine.has_disk_tier);
+                self.become_current(key, None, from);
+                self.promise(&[key]);
+            } else if result.is_err() && cache.engine.has_disk_tier {
+                // The drop may have reached the manifest although it failed.
+                self.let_linger(key, None, from);
+            }
         }
         assert_eq!(held, self.current());
     }
@@ -152,6 +178,8 @@ impl Run {
         result: Result<(), Error>,
     ) {
         self.calls.push(format!("{from}..{}: {writes:?} {result:?}", self.disk.now()));
+        // A pending write evicts only when it is applied.
+        cache.flush().unwrap();
         let held = contents(cache);
         let before = self.current();
         for &(key, version) in writes {
@@ -171,9 +199,15 @@ impl Run {
                 self.become_current(key, None, from);
             }
         }
+        let mut changed = Vec::from_iter(writes.iter().map(|(key, _)| *key));
+        for evicted in self.current().into_keys().filter(|key| !held.contains_key(key)) {
+            assert!(self.has_entry_limit);
+            self.become_current(evicted, None, from);
+            changed.push(evicted);
+        }
         assert_eq!(held, self.current());
         if result.is_ok() && cache.engine.syncs_writes {
-            self.promise(&writes.iter().map(|(key, _)| *key).collect::<Vec<_>>());
+            self.promise(&changed);
         }
     }
 
@@ -181,7 +215,16 @@ impl Run {
         let key = random.u8(..KEYS);
         let from = self.disk.now();
         let all = Vec::from_iter(0..KEYS);
-        match random.u8(..24) {
+        let current = self.current().get(&key).copied();
+        match random.u8(..32) {
+            24..29 if let Some(old) = current => {
+                let suffix = value(key, old + 1).split_off(value(key, old).len());
+                self.note(cache, &[(key, Some(old + 1))], from, append(cache, &[key], &suffix));
+            }
+            29.. if current.is_some() => {
+                let renewed = cache.set_ttl([key], MAX_AGE * 1000 * version.max(1)).map(drop);
+                self.note(cache, &[(key, current)], from, renewed);
+            }
             0 => {
                 // A clear that fails on one shard may still have ended earlier runs' keys on all.
                 let cleared = cache.clear();
@@ -226,10 +269,16 @@ impl Run {
     }
 }
 
-fn open(disk: &SimulatedDisk, clock: &ManualClock, random: &mut Rng) -> Cache {
+fn open(
+    disk: &SimulatedDisk,
+    clock: &ManualClock,
+    has_entry_limit: bool,
+    random: &mut Rng,
+) -> Cache {
     let builder = on(disk).manual_clock(clock.clone()).shards(random.usize(1..4));
     let tier = builder.clone().disk_bytes(1 << 20).disk_max_age(MAX_AGE);
-    let builder = match random.u8(..6) {
+    let builder = if has_entry_limit { builder.shards(2).max_entries(4) } else { builder };
+    let builder = match random.u8(..if has_entry_limit { 3 } else { 6 }) {
         0 => builder.persistence(Persistence::Snapshot),
         1 => builder.persistence(Persistence::Aof),
         2 => builder.persistence(Persistence::Both),
@@ -242,11 +291,12 @@ fn open(disk: &SimulatedDisk, clock: &ManualClock, random: &mut Rng) -> Cache {
     builder.segment_bytes(4096).log_slack_bytes(4096).strict_recovery(true).build().unwrap()
 }
 
-fn run(disk: SimulatedDisk, random: &mut Rng) -> Run {
+fn run(disk: SimulatedDisk, has_entry_limit: bool, random: &mut Rng) -> Run {
     let mut run = Run {
         disk: disk.clone(),
         possibilities: Vec::new(),
         was_flaky: false,
+        has_entry_limit,
         clock: ManualClock::new(),
         calls: Vec::new(),
     };
@@ -254,7 +304,7 @@ fn run(disk: SimulatedDisk, random: &mut Rng) -> Run {
     all.iter().for_each(|&key| run.become_current(key, None, 0));
     for versions in [0..OPERATIONS / 2, OPERATIONS / 2..OPERATIONS] {
         run.clock = ManualClock::new();
-        let cache = open(&disk, &run.clock, random);
+        let cache = open(&disk, &run.clock, has_entry_limit, random);
         assert_eq!(contents(&cache), run.current());
         let fault = [Fault::None, Fault::Full, Fault::OneSync, Fault::Flaky][random.usize(..4)];
         let onset = random.u32(versions.clone());
@@ -267,7 +317,7 @@ fn run(disk: SimulatedDisk, random: &mut Rng) -> Run {
                 wait_until(|| cache.sync().is_ok());
                 run.promise(&all);
             }
-            run.operate(&cache, version, random);
+            run.operate(&cache, version * APPENDS_MAX, random);
         }
         disk.set_fault(Fault::None);
         wait_until(|| cache.engine.storage_fault().is_none() && cache.sync().is_ok());
@@ -282,9 +332,9 @@ fn run(disk: SimulatedDisk, random: &mut Rng) -> Run {
     run
 }
 
-fn recover(image: Image, random: &mut Rng) -> (Contents, Vec<Image>, usize) {
+fn recover(image: Image, has_entry_limit: bool, random: &mut Rng) -> (Contents, Vec<Image>, usize) {
     let disk = SimulatedDisk::new(image, 0).recording();
-    let cache = open(&disk, &ManualClock::new(), random);
+    let cache = open(&disk, &ManualClock::new(), has_entry_limit, random);
     let found = contents(&cache);
     let recovered_at = disk.now();
     cache.close().unwrap();
@@ -300,7 +350,7 @@ fn crash(seed: u64, steps_max: usize, prepare: fn(&SimulatedDisk)) -> u64 {
     let disk = SimulatedDisk::new(Image::default(), seed).recording();
     prepare(&disk);
     let mut random = Rng::with_seed(seed);
-    let run = run(disk, &mut random);
+    let run = run(disk, seed % 3 == 2, &mut random);
     let mut crashes = 0;
     let mut steps: Vec<_> = run.disk.history().into_iter().enumerate().collect();
     random.shuffle(&mut steps);
@@ -308,13 +358,13 @@ fn crash(seed: u64, steps_max: usize, prepare: fn(&SimulatedDisk)) -> u64 {
         // A kill leaves the page cache, so the power can go a second time.
         let is_kill = random.u8(..4) == 0;
         let image = if is_kill { image } else { image.after_power_loss(&mut random) };
-        let (found, recovery, recovered_at) = recover(image, &mut random);
+        let (found, recovery, recovered_at) = recover(image, run.has_entry_limit, &mut random);
         run.check(step, &found);
         crashes += 1;
         if recovery.len() > 1 && (is_kill || random.u8(..8) == 0) {
             let again = if random.bool() { recovered_at } else { random.usize(..recovery.len()) };
             let left = recovery[again].after_power_loss(&mut random);
-            let (refound, ..) = recover(left.clone(), &mut random);
+            let (refound, ..) = recover(left.clone(), run.has_entry_limit, &mut random);
             run.check(step, &refound);
             assert!(
                 again < recovered_at || refound == found,
@@ -369,17 +419,24 @@ fn what_a_kill_left_removed_stays_removed_after_recovery_and_a_power_cut() {
     cache.set([0], value(0, 0)).unwrap();
     cache.close().unwrap();
     // The segment before its record, and just after.
-    let mut logs = disk.history().into_iter().flat_map(|image| image.files());
-    let (name, header) = logs.find(|(name, _)| name.ends_with(".log")).unwrap();
-    let written = logs.find(|(_, bytes)| bytes.len() > header.len()).unwrap();
-    for len in [None, Some(header.len() as u64)] {
-        let disk = SimulatedDisk::new(Image::of_files([written.clone()]), 0);
-        disk.cut(&name, len);
+    let log_of = |image: &Image| image.files().into_iter().find(|(name, _)| name.ends_with(".log"));
+    let history = disk.history();
+    let (name, header) = history.iter().find_map(log_of).unwrap();
+    let has_record =
+        |image: &&Image| log_of(image).is_some_and(|(_, bytes)| bytes.len() > header.len());
+    let written = history.iter().find(has_record).unwrap().files();
+    let unlisted = history.iter().find(|image| log_of(image).is_some()).unwrap().files();
+    for is_cut in [false, true] {
+        let disk = SimulatedDisk::new(Image::of_files(written.clone()), 0);
+        match is_cut {
+            true => disk.cut(&name, header.len() as u64),
+            false => disk.replace(MANIFEST_FILE, unlisted[MANIFEST_FILE].clone()),
+        }
         let cache = on(&disk).build().unwrap();
         assert_eq!(contents(&cache), Contents::new());
         for mut random in (0..10).map(Rng::with_seed) {
             let left = disk.image().after_power_loss(&mut random);
-            assert_eq!(recover(left, &mut random).0, Contents::new(), "{len:?}");
+            assert_eq!(recover(left, false, &mut random).0, Contents::new(), "{is_cut}");
         }
     }
 }

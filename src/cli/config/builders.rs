@@ -31,6 +31,7 @@ pub(in crate::cli) fn cache(settings: &Settings) -> Builder {
         .max_key_size(settings.max_key_size.0)
         .max_value_size(settings.max_value_size.0)
         .eviction(settings.eviction)
+        .evict_keys(settings.evict_keys)
         .with_some(settings.mmap_file.clone(), Builder::mmap_file)
         .cleanup_interval(settings.cleanup_interval.0)
         .compaction_interval(settings.compaction_interval.0)
@@ -51,6 +52,7 @@ pub(in crate::cli) fn cache(settings: &Settings) -> Builder {
         .disk_min_age(settings.disk_min_age.0)
         .disk_compaction_interval(settings.disk_compaction_interval.0)
         .strict_recovery(settings.strict_recovery)
+        .recover_stale(settings.recover_stale)
         .stats(settings.stats)
 }
 

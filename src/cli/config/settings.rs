@@ -7,7 +7,7 @@ use super::declaration::{Declaration, declare_settings};
 use super::values::{Auto, CpuList, Fraction, LogFormat, Value};
 use crate::cli::address::HostPort;
 use crate::cli::units::{Quantity, Size, TimeSpan};
-use crate::{Eviction, Fsync, IoMode, Persistence};
+use crate::{EvictKeys, Eviction, Fsync, IoMode, Persistence};
 
 declare_settings! {
     "Listening" {
@@ -37,6 +37,8 @@ declare_settings! {
         max_value_size: Size = "128MiB";
         /// Which entries go when the cache is full
         eviction: Eviction = "auto";
+        /// Which keys may be evicted. `volatile` means those with a lifetime. If none may, writes are refused
+        evict_keys: EvictKeys = "all";
         /// Keep the rings in this file, and start warm after a clean stop. Not with `data_dir`
         mmap_file: Option<PathBuf> = "none";
         /// How often expired entries that nobody asks for are removed
@@ -67,8 +69,10 @@ declare_settings! {
         fsync: Fsync = "everysec";
         /// How often a snapshot is taken if anything has changed, or `never`
         snapshot_interval: Option<TimeSpan> = "5m";
-        /// Refuse to start if a file is damaged, rather than keep what is intact
+        /// Refuse to start if a file is damaged or missing, rather than keep what is intact
         strict_recovery: bool = "false";
+        /// Keep the values that a lost part of the log may have replaced or removed
+        recover_stale: bool = "false";
         /// The size at which a log segment ends and the next begins
         segment_size: Size = "16MiB";
         /// The log is compacted once the files exceed twice the live data by this much

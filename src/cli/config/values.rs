@@ -72,6 +72,7 @@ macro_rules! choice {
 
 choice! {
     crate::Eviction => "NAME", crate::Eviction::ALL;
+    crate::EvictKeys => "WHICH", crate::EvictKeys::ALL;
     crate::Persistence => "MODE", crate::Persistence::ALL;
     crate::Fsync => "MODE", crate::Fsync::ALL;
     crate::IoMode => "MODE", crate::IoMode::ALL;

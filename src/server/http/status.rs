@@ -87,7 +87,7 @@ impl From<Error> for HttpError {
         let status = match error {
             Error::KeyTooLarge { .. } | Error::ValueTooLarge { .. } => Status::BadRequest,
             Error::NotPersistent => Status::Conflict,
-            Error::Storage { .. } | Error::Io { .. } => Status::InsufficientStorage,
+            Error::Full | Error::Storage { .. } | Error::Io { .. } => Status::InsufficientStorage,
             Error::Closed | Error::OwnerFailed => Status::Unavailable,
             _ => Status::InternalError,
         };

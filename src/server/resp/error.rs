@@ -72,6 +72,10 @@ impl CommandError {
             Refusal::RepliesTooLarge => {
                 Self::new("the transaction's replies are too large, so this command did not run")
             }
+            Refusal::Full => Self::coded(
+                Verdict::ServerError,
+                "OOM command not allowed when used memory > 'maxmemory'.",
+            ),
             Refusal::Storage => {
                 Self::coded(Verdict::ServerError, format_args!("MISCONF {}", engine.error(refusal)))
             }

@@ -1,47 +1,35 @@
-//! The thread that compacts a disk tier's segments.
-//!
-//! Segments go in one of two ways. A *dropped* one takes its entries with it, but for those that
-//! memory finds in use, and is always the oldest, so nothing older can show through. A *rewritten* one
-//! first has the owners log again what still matters in it, and goes once that is durable.
+//! The thread that compacts a disk tier: when it works, and which segment goes next.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{after, never, select};
 
-use super::context::{Background, TaskAnswer};
+use super::context::Background;
 use crate::error::{Error, Result};
 use crate::shard::{KeyHasher, ShardClock};
 use crate::storage::format::names::SegmentName;
-use crate::storage::format::sealed::SealedSegment;
+use crate::storage::format::sealed::{Condition, SealedSegment};
 use crate::storage::health::Outage;
 use crate::storage::log::appender::Appender;
-use crate::storage::recovery::inventory::Depth;
-use crate::storage::recovery::loader::ShardRecords;
 use crate::storage::shard_storage::ShardStorage;
 use crate::storage::shared::{Command, SharedStorage};
-use crate::storage::tier::compaction::{DiskLoss, LostKeys};
 use crate::storage::tier::disk_tier::DiskTier;
 
-/// Tasks under way while the next window of a segment is read.
-const TASKS_AHEAD: usize = 8;
 /// How soon the compactor looks again when it could not free space.
 const RETRY: Duration = Duration::from_millis(250);
-/// Each dropped segment adds this fraction of its size to what may be logged again for keys in use, up to
-/// the same fraction of all the files. So space is freed even if every key is in use.
-const RESCUE_DIVISOR: u64 = 3;
-
 /// What the owners say of their parts of the tier.
 #[derive(Default)]
-struct TierUsage {
+pub(super) struct TierUsage {
     live_bytes: HashMap<SegmentName, u64>,
     /// If a shard's index is crowded, the segments up to this one must go, since this one has
     /// that shard's oldest keys. The other shards lose none that were begun later.
     crowded_until: Option<SegmentName>,
     /// The space that writes are waiting for, or were refused for.
     demanded_bytes: u64,
+    /// Whether some keys are known to be in use only from recovery.
+    pub(super) has_keys_in_use: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,20 +41,22 @@ enum Goal {
 }
 
 pub(crate) struct Compactor {
-    background: Background,
-    shared: Arc<SharedStorage>,
-    hasher: KeyHasher,
-    sealed: BTreeMap<SegmentName, SealedSegment>,
+    pub(super) background: Background,
+    pub(super) shared: Arc<SharedStorage>,
+    pub(super) hasher: KeyHasher,
+    pub(super) sealed: BTreeMap<SegmentName, SealedSegment>,
+    /// Files that the manifest lists and recovery did not find.
+    missing: Vec<SegmentName>,
     /// When the segments being written were last sealed, so that they could age.
     sealed_at: Instant,
     outage: Option<Outage>,
     is_over_budget: bool,
     has_warned_of_index: bool,
     /// What may yet be logged again for keys in use.
-    rescue_allowance_bytes: u64,
+    pub(super) rescue_allowance_bytes: u64,
 }
 
-fn tier_of(storage: &mut ShardStorage) -> (&mut DiskTier, &mut Appender) {
+pub(super) fn tier_of(storage: &mut ShardStorage) -> (&mut DiskTier, &mut Appender) {
     storage.tier_mut().expect("a compactor runs only with a disk tier")
 }
 
@@ -75,12 +65,14 @@ impl Compactor {
         background: Background,
         hasher: KeyHasher,
         found: Vec<SealedSegment>,
+        missing: Vec<SegmentName>,
     ) -> Self {
         Self {
             shared: background.shared.clone(),
             background,
             hasher,
             sealed: found.into_iter().map(|segment| (segment.name, segment)).collect(),
+            missing,
             sealed_at: Instant::now(),
             outage: None,
             is_over_budget: false,
@@ -137,10 +129,16 @@ impl Compactor {
     /// Works towards `goal`, and tells the owners if space cannot be had. Returns whether there is
     /// space.
     fn compact_and_report(&mut self, goal: Goal) -> bool {
+        let is_disk_short = self.shared.measure_free_space();
+        let goal = if is_disk_short { Goal::Compact } else { goal };
         let max_age = self.shared.options().disk_max_age.filter(|_| goal == Goal::Compact);
-        let must_seal = max_age.is_some_and(|age| self.sealed_at.elapsed() >= age / 4);
+        let must_seal =
+            is_disk_short || max_age.is_some_and(|age| self.sealed_at.elapsed() >= age / 4);
         let sealed = if must_seal { self.seal_segments() } else { Ok(()) };
-        let done = sealed.and_then(|()| self.compact(goal));
+        let mut done = sealed.and_then(|()| self.compact(goal));
+        if self.shared.measure_free_space() {
+            done = done.and(Err(self.shared.disk_full_error()));
+        }
         match &done {
             Ok(_) => self.outage = None,
             Err(_) if self.shared.is_stopping() || self.shared.refuses_writes() => {}
@@ -213,10 +211,12 @@ impl Compactor {
         let parts = self.background.ask_all(|storage, _| {
             let demanded_bytes = storage.demanded_bytes();
             let (tier, _) = tier_of(storage);
-            (Vec::from_iter(tier.index.live_bytes()), tier.is_crowded(), demanded_bytes)
+            let live = Vec::from_iter(tier.index.live_bytes());
+            (live, tier.is_crowded(), demanded_bytes, tier.index.has_keys_in_use())
         })?;
         let mut usage = TierUsage::default();
-        for (live, is_crowded, demanded_bytes) in parts {
+        for (live, is_crowded, demanded_bytes, has_keys_in_use) in parts {
+            usage.has_keys_in_use |= has_keys_in_use;
             let oldest = live.iter().map(|(name, _)| *name).min().filter(|_| is_crowded);
             usage.crowded_until = usage.crowded_until.max(oldest);
             usage.demanded_bytes = usage.demanded_bytes.max(demanded_bytes);
@@ -227,20 +227,40 @@ impl Compactor {
         Ok(usage)
     }
 
-    /// The segment up to `newest` that it pays most to rewrite, if any is damaged or mostly dead.
+    /// The segment up to `newest` that it pays most to rewrite, if any is flawed or dead enough.
     fn deadest(&self, usage: &TierUsage, newest: SegmentName, space: u64) -> Option<SegmentName> {
+        let first_flawed =
+            self.sealed.values().position(|segment| segment.condition != Condition::Sound);
+        let live_eighths_max = if self.shared.is_disk_short() { 7 } else { 4 };
         let candidates =
             self.sealed.range(..=newest).enumerate().filter_map(|(older, (name, segment))| {
                 // A clear cannot be moved, and nothing but age ends the need for it or for a removal.
-                let removals = if older > 0 { segment.summary.removal_bytes } else { 0 };
-                let kept = usage.live_bytes.get(name).copied().unwrap_or(0) + removals;
-                let is_worth = segment.is_damaged || 2 * kept < segment.bytes;
+                let is_needed = older > 0 && segment.condition != Condition::Void;
+                let lasting = if is_needed { segment.summary.lasting_bytes } else { 0 };
+                let kept = usage.live_bytes.get(name).copied().unwrap_or(0) + lasting;
+                let is_worth = match segment.condition {
+                    Condition::Sound => 8 * kept < live_eighths_max * segment.bytes,
+                    Condition::Flawed | Condition::Void => first_flawed == Some(older),
+                };
                 let is_possible = !segment.is_unreadable
                     && kept <= space
-                    && (older == 0 || !segment.summary.has_clear);
+                    && !(is_needed && segment.summary.has_clear);
                 (is_worth && is_possible).then_some((kept * 100 / segment.bytes.max(1), *name))
             });
         candidates.min().map(|(_, name)| name)
+    }
+
+    /// Once nothing is left that a loss has ended, the next start need not know of it. Once the budgets are
+    /// met, memory can be left to say what is in use.
+    fn finish_recovery(&mut self, usage: &TierUsage) -> Result<()> {
+        let is_damaged = !self.shared.recovery.is_intact();
+        if is_damaged && self.sealed.values().all(|segment| segment.condition == Condition::Sound) {
+            self.shared.data_dir.unlist(&self.missing)?;
+        }
+        if usage.has_keys_in_use {
+            self.background.ask_all(|storage, _| tier_of(storage).0.index.forget_uses())?;
+        }
+        Ok(())
     }
 
     /// Returns whether there is space. Fails if writes are waiting for space that cannot be freed.
@@ -255,6 +275,8 @@ impl Compactor {
         if goal == Goal::Compact {
             self.sweep_expired()?;
         }
+        // The bytes of the drops in a row that have won next to nothing.
+        let mut futile_bytes = 0;
         loop {
             // Segments that finish after the owners have been asked would look dead.
             self.collect_sealed();
@@ -272,16 +294,25 @@ impl Compactor {
                 if is_short { self.sealed.keys().next_back().copied() } else { compacts_up_to };
             let newest = newest.filter(|_| !is_too_old && !shared.refuses_writes());
             let space = watermarks.budget.saturating_sub(used);
-            if let Some(name) = newest.and_then(|newest| self.deadest(&usage, newest, space)) {
-                self.rewrite(name)?;
+            let free = shared.data_dir.free_space.bytes_with_reserve();
+            if let Some(name) =
+                newest.and_then(|newest| self.deadest(&usage, newest, space.min(free)))
+            {
+                self.rewrite(name, usage.live_bytes.contains_key(&name))?;
             } else if !is_too_old && !is_short && !is_in_the_way {
+                self.finish_recovery(&usage)?;
                 // A crowded shard's oldest segment may still be on its way here.
                 return Ok(usage.crowded_until.is_none());
+            } else if futile_bytes > 2 * used {
+                let reason = "the disk tier is full of keys that may not be evicted".into();
+                return Err(Error::Storage { reason });
             } else if let Some(oldest) = oldest.filter(|_| age >= Some(options.disk_min_age)) {
                 if !is_too_old && used < watermarks.budget / 2 && is_in_the_way {
                     self.warn_of_index(used, watermarks.budget);
                 }
-                self.drop_oldest(&oldest, used, space)?;
+                let rescued_bytes = self.drop_oldest(&oldest, &usage, used, space)?;
+                let is_futile = rescued_bytes >= oldest.bytes / 32 * 31;
+                futile_bytes = if is_futile { futile_bytes + oldest.bytes } else { 0 };
             } else if age.is_some() && usage.demanded_bytes > 0 {
                 let reason = format!(
                     "the disk tier is full, and its oldest segment is younger than the minimum age of {:?}",
@@ -294,28 +325,6 @@ impl Compactor {
         }
     }
 
-    /// Drops `oldest`, and rescues its keys in use if the allowance and the free `space` let it.
-    fn drop_oldest(&mut self, oldest: &SealedSegment, used: u64, space: u64) -> Result<()> {
-        self.rescue_allowance_bytes = self.rescue_allowance_bytes.min(used / RESCUE_DIVISOR);
-        let may_rescue =
-            oldest.bytes <= space.min(self.rescue_allowance_bytes) && self.ages_allow_rescue();
-        let loss = if may_rescue { DiskLoss::EvictedIfCold } else { DiskLoss::Evicted };
-        let rescued_bytes = self.drop_segment(oldest, loss)?;
-        let allowance = self.rescue_allowance_bytes + oldest.bytes / RESCUE_DIVISOR;
-        self.rescue_allowance_bytes = allowance.saturating_sub(rescued_bytes);
-        Ok(())
-    }
-
-    /// A record that is logged again counts as new. It could thus outlast a maximum age, and under a
-    /// minimum age the next segment must be able to go in its place.
-    fn ages_allow_rescue(&self) -> bool {
-        let options = self.shared.options();
-        let now = self.shared.clock.now();
-        let next = self.sealed.values().nth(1);
-        options.disk_max_age.is_none()
-            && next.is_some_and(|next| now.since(next.written) >= options.disk_min_age)
-    }
-
     fn watch_budget(&mut self, used: u64, budget: u64) {
         if !std::mem::replace(&mut self.is_over_budget, used > budget) && used > budget {
             tracing::warn!(
@@ -326,122 +335,16 @@ impl Compactor {
 
     fn warn_of_index(&mut self, used: u64, budget: u64) {
         if !std::mem::replace(&mut self.has_warned_of_index, true) {
+            let settings = match self.shared.options().disk_index_bytes {
+                Some(_) => "--disk-index-memory (`disk_index_bytes` in the library)",
+                None => {
+                    "--memory (`max_bytes` in the library), or give more of it to --disk-index-memory"
+                }
+            };
             tracing::warn!(
                 "the disk tier's index is full with only {used} of {budget} bytes of disk in use, so the \
-                 oldest keys are dropped; raise --disk-index-memory (`disk_index_bytes` in the library)"
+                 oldest keys are dropped; raise {settings}"
             );
         }
-    }
-
-    /// Has the owners `treat` their records of `segment`, which they refuse with `None` while the
-    /// disk is failing. With `appends`, that may add to the log. Returns whether all the records were
-    /// intact.
-    fn distribute(
-        &self,
-        segment: &SealedSegment,
-        depth: Depth,
-        appends: bool,
-        treat: impl FnOnce(&mut ShardStorage, &ShardClock, ShardRecords) -> Option<LostKeys>
-        + Copy
-        + Send
-        + 'static,
-    ) -> Result<bool> {
-        let mut answers = VecDeque::new();
-        let mut is_intact = true;
-        let mut wait_for_all_but = |answers: &mut VecDeque<TaskAnswer<Option<bool>>>, count| {
-            for answer in answers.drain(..answers.len().saturating_sub(count)) {
-                let has_damage = self.background.wait(answer)?;
-                is_intact &= !has_damage.ok_or_else(|| self.shared.data_dir.health.error())?;
-            }
-            Ok(())
-        };
-        let is_whole = segment.read(&self.shared.data_dir, depth, |window| {
-            let shards = self.background.shard_count();
-            let shares =
-                ShardRecords::split(window, (0, segment.name), &self.hasher, shards, |_| true);
-            for (shard, records) in shares {
-                answers.push_back(self.background.send(
-                    shard,
-                    appends,
-                    move |storage, clock, answer| {
-                        let lost = treat(storage, clock, records);
-                        let _ = answer.send(Ok(lost.as_ref().map(LostKeys::has_damage)));
-                        lost
-                    },
-                ));
-            }
-            wait_for_all_but(&mut answers, TASKS_AHEAD)
-        })?;
-        wait_for_all_but(&mut answers, 0)?;
-        Ok(is_whole && is_intact)
-    }
-
-    /// Returns the bytes that were logged again for keys in use.
-    fn drop_segment(&mut self, segment: &SealedSegment, loss: DiskLoss) -> Result<u64> {
-        let appends = loss == DiskLoss::EvictedIfCold;
-        let evicted = self.distribute(segment, Depth::Keys, appends, move |storage, _, records| {
-            Some(tier_of(storage).0.evict(records, loss))
-        });
-        // A file that cannot be read must not stop the tier: the owners find its entries anyway.
-        if let Err(error) = evicted {
-            self.shared.data_dir.health.note(&error);
-        }
-        let take_rescued = |storage: &mut ShardStorage, _: &ShardClock| {
-            std::mem::take(&mut tier_of(storage).0.rescued_bytes)
-        };
-        let rescued_bytes = self.background.ask_all(take_rescued)?.into_iter().sum();
-        // A log that is failing may need this segment's space to recover, and keeps its records.
-        if rescued_bytes > 0
-            && let Err(error) = self.background.sync()
-            && !self.shared.refuses_writes()
-        {
-            return Err(error);
-        }
-        self.remove(segment)?;
-        // Relaxed: the count is only a statistic.
-        self.shared.segments_dropped.fetch_add(1, Relaxed);
-        Ok(rescued_bytes)
-    }
-
-    fn rewrite(&mut self, name: SegmentName) -> Result<()> {
-        let segment = self.sealed[&name].clone();
-        let has_older = self.sealed.range(..name).next().is_some();
-        let moved =
-            self.distribute(&segment, Depth::Values, true, move |storage, clock, records| {
-                (!storage.refuses_writes()).then(|| {
-                    let (tier, log) = tier_of(storage);
-                    tier.carry_forward(log, records, has_older, clock)
-                })
-            });
-        match moved {
-            Ok(true) => {}
-            Ok(false) => segment.keep_aside(&self.shared.data_dir)?,
-            Err(error @ (Error::Io { .. } | Error::Format { .. })) => {
-                // The segment is left to be dropped in its turn.
-                self.shared.data_dir.health.note(&error);
-                self.sealed.entry(name).and_modify(|segment| segment.is_unreadable = true);
-                return Ok(());
-            }
-            Err(error) => return Err(error),
-        }
-        // This covers the newer records that made the others dead, too.
-        self.background.sync()?;
-        self.remove(&segment)?;
-        // Relaxed: the count is only a statistic.
-        self.shared.segments_rewritten.fetch_add(1, Relaxed);
-        Ok(())
-    }
-
-    fn remove(&mut self, segment: &SealedSegment) -> Result<()> {
-        let name = segment.name;
-        let forget = move |storage: &mut ShardStorage, _: &ShardClock| {
-            let (tier, _) = tier_of(storage);
-            tier.counters.evictions += tier.index.forget(name) as u64;
-            tier.reader.forget(|other| other == name);
-        };
-        segment.remove(&self.shared.data_dir, || self.background.ask_all(forget).map(drop))?;
-        self.sealed.remove(&name);
-        self.shared.wake_owners();
-        Ok(())
     }
 }

@@ -3,4 +3,5 @@
 
 pub(crate) mod compactor;
 pub(crate) mod context;
+mod retiring;
 pub(crate) mod snapshotter;

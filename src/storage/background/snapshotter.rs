@@ -8,6 +8,7 @@ use crossbeam::channel::{Receiver, Select};
 use super::context::Background;
 use crate::base::clock::Skew;
 use crate::error::{Error, Result};
+use crate::storage::data_dir::DataDir;
 use crate::storage::format::names::Generation;
 use crate::storage::health::Outage;
 use crate::storage::modes::Persistence;
@@ -21,6 +22,10 @@ const RETRY_LAST: Duration = Duration::from_secs(5);
 const STOP_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 /// How often the wall clock is looked at, and the smallest step of it that matters.
 const CLOCK_WATCH: Duration = Duration::from_secs(1);
+/// What a snapshot may take beyond its records, in whole blocks of the file system.
+const SNAPSHOT_SPARE_BYTES: u64 = 64 << 10;
+/// How often a file system that is full is looked at.
+const SPACE_WATCH: Duration = Duration::from_millis(100);
 
 pub(crate) struct Snapshotter {
     background: Background,
@@ -30,6 +35,8 @@ pub(crate) struct Snapshotter {
     retry_after: Duration,
     outage: Option<Outage>,
     ban: Option<WriteBan>,
+    /// For as long as the file system has no space for values.
+    shortage: Option<Outage>,
     /// How the wall clock stood when the deadlines in the files were written.
     skew: Skew,
 }
@@ -44,6 +51,7 @@ impl Snapshotter {
             retry_after: RETRY_FIRST,
             outage: None,
             ban: None,
+            shortage: None,
             skew: background.shared.clock.skew(),
             background,
         }
@@ -79,7 +87,8 @@ impl Snapshotter {
     pub(crate) fn run(mut self) -> Result<()> {
         let mut closed = Vec::new();
         while closed.len() < self.background.shard_count() {
-            let watch = Instant::now() + CLOCK_WATCH;
+            let watch =
+                Instant::now() + if self.shortage.is_some() { SPACE_WATCH } else { CLOCK_WATCH };
             let wake_at = self.due().map_or(watch, |due| due.min(watch));
             let first = self.background.commands.recv_deadline(wake_at);
             self.watch_clock();
@@ -109,6 +118,7 @@ impl Snapshotter {
                 self.last_tried = Instant::now();
             }
             self.shared().set_space_requested(false);
+            self.watch_free_space(wants_space);
             if self.owed.is_none() && !self.shared().is_stopping() {
                 self.shared().consider_compacting();
             }
@@ -116,6 +126,24 @@ impl Snapshotter {
         self.background.wait_for_log_writers();
         // Half a cache must not replace the files.
         self.close(Option::from_iter(closed).ok_or(Error::OwnerFailed)?)
+    }
+
+    /// On a file system that is short of space, writes wait for a compaction that can help. If none can, values
+    /// are refused. With `is_asked`, an owner may be waiting to hear which.
+    fn watch_free_space(&mut self, is_asked: bool) {
+        let shared = &self.background.shared;
+        let (was_short, was_full) = (shared.is_disk_short(), shared.is_full());
+        let is_short = shared.measure_free_space();
+        let is_hopeless = is_short && (self.owed.is_some() || !shared.is_log_overgrown());
+        if is_hopeless && self.shortage.is_none() {
+            shared.data_dir.health.fail(&mut self.shortage, &shared.disk_full_error());
+        } else if !is_short && self.shortage.take().is_some() {
+            tracing::info!("the data directory has space again");
+        }
+        shared.set_full(self.shortage.is_some());
+        if is_short != was_short || was_full != shared.is_full() || is_asked {
+            shared.wake_owners();
+        }
     }
 
     fn has_changes(&self) -> bool {
@@ -136,11 +164,13 @@ impl Snapshotter {
                 return;
             }
             Err(_) if self.shared().is_stopping() => {}
-            // The log has failed, and says so itself.
+            // The log has failed or the disk is short of space, and that is on record already.
             Err(Error::Storage { .. }) => {}
             Err(error) => {
-                // Without a log, nothing that is written now could ever be made durable.
-                if self.persistence() == Persistence::Snapshot && self.ban.is_none() {
+                if error.is_lack_of_space() {
+                    self.shared().data_dir.free_space.release_reserve();
+                } else if self.persistence() == Persistence::Snapshot && self.ban.is_none() {
+                    // Without a log, nothing that is written now could ever be made durable.
                     self.ban = Some(WriteBan::new(&self.background.shared));
                 }
                 self.background.shared.data_dir.health.fail(&mut self.outage, error);
@@ -154,11 +184,31 @@ impl Snapshotter {
         self.shared().data_dir.opened.at_cut(self.shared().cuts.next_number().0)
     }
 
+    /// Gives up the reserve if a snapshot needs it. One that cannot fit must not take the log's last space.
+    fn find_space(&self) -> Result<()> {
+        let DataDir { free_space, directory, .. } = &*self.shared().data_dir;
+        let bytes = self.shared().live_bytes();
+        free_space.measure();
+        if bytes > free_space.bytes_with_reserve() && self.persistence() != Persistence::Snapshot {
+            let reason = format!(
+                "No space left on device for a snapshot of about {bytes} bytes in {:?}",
+                directory.path()
+            );
+            return Err(Error::Storage { reason })
+                .inspect_err(|error| self.shared().data_dir.health.note(error));
+        }
+        if bytes + SNAPSHOT_SPARE_BYTES > free_space.bytes() {
+            free_space.release_reserve();
+        }
+        Ok(())
+    }
+
     fn save(&self) -> Result<()> {
         let shared = self.shared();
         if shared.is_stopping() {
             return Err(shared.stopped());
         }
+        self.find_space()?;
         let generation = self.next_generation();
         let (senders, receivers): (Vec<_>, Vec<_>) =
             shared.owners.iter().map(|_| piece_channel()).unzip();
@@ -221,7 +271,8 @@ impl Snapshotter {
         }
         let wanted = changed && self.persistence() != Persistence::Aof;
         if wanted || self.owed.is_some() || logged.is_err() || self.shared().is_log_overgrown() {
-            match self.write(self.next_generation(), sources, true) {
+            match self.find_space().and_then(|()| self.write(self.next_generation(), sources, true))
+            {
                 Ok(()) => return Ok(()),
                 Err(error) if self.persistence() == Persistence::Snapshot => logged = Err(error),
                 Err(error) => tracing::warn!("no snapshot was saved at close: {error}"),

@@ -12,17 +12,28 @@ pub(crate) struct RecordAddress {
     pub(crate) offset: u64,
 }
 
-/// A key's newest record.
+/// A key's newest put, and what has been amended since.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Location {
     pub(crate) place: RecordAddress,
     pub(crate) len: usize,
     pub(crate) deadline: Timestamp,
+    /// Whether the record has a deadline of its own, which may be another one.
+    pub(crate) is_timed: bool,
+    pub(crate) suffix_len: usize,
 }
 
 impl Location {
+    /// Of a put that has not been amended.
+    pub(crate) fn of_put(place: RecordAddress, len: usize, deadline: Timestamp) -> Self {
+        Self { place, len, deadline, is_timed: !deadline.is_never(), suffix_len: 0 }
+    }
+
     pub(crate) fn meta(self, key_len: usize) -> Meta {
-        let beside = FRAME_BYTES + if self.deadline.is_never() { 0 } else { 8 } + key_len;
-        Meta { value_len: self.len.saturating_sub(beside), deadline: self.deadline }
+        let beside = FRAME_BYTES + if self.is_timed { 8 } else { 0 } + key_len;
+        Meta {
+            value_len: self.len.saturating_sub(beside) + self.suffix_len,
+            deadline: self.deadline,
+        }
     }
 }

@@ -1,11 +1,12 @@
 //! What comes before the records of a file.
 //!
 //! ```text
-//! segment   | "RONDLOG" | "0001" | durable length: 8 | checksum: 8 |
-//! snapshot  | "DISTROX" | "0002" | salt: 8 | time: 8 | entries: 8 | length: 8 | checksum: 8 |
+//! segment   | "RONDLOG" | "0002" | durable length: 8 | checksum: 8 |
+//! snapshot  | "DISTROX" | "0003" | salt: 8 | time: 8 | entries: 8 | length: 8 | checksum: 8 |
 //! ```
 //!
-//! A snapshot ends with a second copy of its header.
+//! A snapshot ends with a second copy of its header. The versions before these have the same layouts, and
+//! fewer kinds of record.
 
 use super::checksum::Salt;
 use crate::base::checksum::crc64;
@@ -20,28 +21,42 @@ pub(crate) const SIGNATURE_BYTES: usize = MAGIC_BYTES + 4;
 #[derive(Clone, Copy)]
 pub(crate) struct Format {
     pub(crate) signature: &'static [u8; SIGNATURE_BYTES],
+    /// The oldest version that we read as this one.
+    oldest: &'static [u8],
     name: &'static str,
 }
 
 impl Format {
-    pub(crate) const SEGMENT: Self = Self { signature: b"RONDLOG0001", name: "log" };
-    pub(crate) const SNAPSHOT: Self = Self { signature: b"DISTROX0002", name: "CDB" };
-    pub(crate) const HINT: Self = Self { signature: b"RONDHNT0001", name: "hint" };
-    pub(crate) const CDB1: Self = Self { signature: b"DISTROX0001", name: "CDB" };
+    pub(crate) const SEGMENT: Self =
+        Self { signature: b"RONDLOG0002", oldest: b"0001", name: "log" };
+    /// A segment of the version that no manifest lists.
+    pub(crate) const FIRST_SEGMENT: Self = Self { signature: b"RONDLOG0001", ..Self::SEGMENT };
+    pub(crate) const SNAPSHOT: Self =
+        Self { signature: b"DISTROX0003", oldest: b"0002", name: "CDB" };
+    pub(crate) const HINT: Self = Self { signature: b"RONDHNT0002", oldest: b"0001", name: "hint" };
+    pub(crate) const MANIFEST: Self =
+        Self { signature: b"RONDMAN0001", oldest: b"0001", name: "manifest" };
+    pub(crate) const CDB1: Self = Self { signature: b"DISTROX0001", oldest: b"0001", name: "CDB" };
 
-    /// Fails if `start` is this kind of file in another version. Anything else may be damage.
+    /// The version that `start` names, if it is this kind of file.
+    fn version_of(self, start: &[u8]) -> Option<&[u8]> {
+        let version = start.get(..SIGNATURE_BYTES)?.strip_prefix(&self.signature[..MAGIC_BYTES])?;
+        version.iter().all(u8::is_ascii_digit).then_some(version)
+    }
+
+    fn reads(self, version: &[u8]) -> bool {
+        (self.oldest..=&self.signature[MAGIC_BYTES..]).contains(&version)
+    }
+
+    /// Fails if `start` is this kind of file in a version that we do not read. Anything else may be damage.
     pub(crate) fn refuse_other_version(self, start: &[u8]) -> Result<(), String> {
-        let (magic, ours) = self.signature.split_at(MAGIC_BYTES);
-        match start.strip_prefix(magic).and_then(|rest| rest.get(..ours.len())) {
-            Some(version) if version != ours && version.iter().all(u8::is_ascii_digit) => {
-                let advice = if version > ours { "; it takes a newer Rondel" } else { "" };
-                let name = self.name;
-                let version = version.escape_ascii();
-                let ours = ours.escape_ascii();
-                Err(format!("it is {name} version {version}, not {ours}{advice}"))
-            }
-            _ => Ok(()),
-        }
+        let Some(version) = self.version_of(start).filter(|version| !self.reads(version)) else {
+            return Ok(());
+        };
+        let ours = &self.signature[MAGIC_BYTES..];
+        let advice = if version > ours { "; it takes a newer Rondel" } else { "" };
+        let (name, version, ours) = (self.name, version.escape_ascii(), ours.escape_ascii());
+        Err(format!("it is {name} version {version}, not {ours}{advice}"))
     }
 
     pub(crate) const fn header_bytes(words: usize) -> usize {
@@ -57,7 +72,8 @@ impl Format {
 
     pub(crate) fn decode<const WORDS: usize>(self, start: &[u8]) -> Option<[u64; WORDS]> {
         let (covered, checksum) = start.get(..Self::header_bytes(WORDS))?.split_last_chunk()?;
-        let (words, _) = covered.strip_prefix(self.signature)?.as_chunks();
+        self.version_of(covered).filter(|version| self.reads(version))?;
+        let (words, _) = covered[SIGNATURE_BYTES..].as_chunks();
         (crc64(covered) == u64::from_be_bytes(*checksum))
             .then(|| std::array::from_fn(|index| u64::from_be_bytes(words[index])))
     }
@@ -75,7 +91,11 @@ impl SegmentHeader {
     pub(crate) const BYTES: u64 = Format::header_bytes(1) as u64;
 
     pub(crate) fn encode(self) -> Vec<u8> {
-        Format::SEGMENT.encode(&[self.durable])
+        self.encode_as(Format::SEGMENT)
+    }
+
+    pub(crate) fn encode_as(self, format: Format) -> Vec<u8> {
+        format.encode(&[self.durable])
     }
 
     pub(crate) fn decode(start: &[u8]) -> Option<Self> {

@@ -1,8 +1,8 @@
 //! A segment's records without their values, so that neither a restart nor a drop reads those.
 //!
 //! ```text
-//! | "RONDHNT" | "0001" | salt: 8 | segment length: 8 | body's checksum: 8 | checksum: 8 | body |
-//! body: for each record in turn | fields: 8 | deadline: 8, if timed | key |
+//! | "RONDHNT" | "0002" | salt: 8 | segment length: 8 | body's checksum: 8 | checksum: 8 | body |
+//! body: for each record in turn | fields: 8 | deadline: 8, if timed | key | value, of an amendment |
 //! ```
 //!
 //! A hint says nothing that its segment does not, so any fault in one only means a scan.
@@ -31,10 +31,10 @@ impl Default for Hint {
 }
 
 impl Hint {
-    /// Records must be added in order, with none left out.
-    pub(crate) fn add(&mut self, head: Head, key: &[u8]) {
+    /// Records must be added in order, with none left out. `hinted` is what [`Head::hinted`] gives.
+    pub(crate) fn add(&mut self, head: Head, hinted: &[u8]) {
         head.encode(&mut self.body);
-        self.body.extend_from_slice(key);
+        self.body.extend_from_slice(hinted);
         self.segment_bytes += head.record_len() as u64;
     }
 
@@ -84,7 +84,7 @@ impl Hint {
         bytes.drain(..HINT_HEADER_BYTES);
         let hint = Self { body: bytes, segment_bytes };
         let ends = |item: WindowEntry| {
-            (item.key_at + item.head.key_len(), item.offset + item.head.record_len() as u64)
+            (item.key_at + item.head.hinted_len(), item.offset + item.head.record_len() as u64)
         };
         let is_whole = hint.items().last().map_or((0, SegmentHeader::BYTES), ends)
             == (hint.body.len(), segment_bytes);
@@ -97,7 +97,7 @@ impl Hint {
         std::iter::from_fn(move || {
             let head = Head::decode(self.body.get(at..)?)?;
             let item = WindowEntry { head, key_at: at + head.encoded_len(), offset };
-            at = item.key_at + head.key_len();
+            at = item.key_at + head.hinted_len();
             offset += head.record_len() as u64;
             Some(item)
         })
@@ -109,7 +109,7 @@ impl Hint {
             let mut items: Vec<_> = all.by_ref().take(RECORDS_PER_WINDOW).collect();
             let start = items.first()?.key_at;
             let last = items.last()?;
-            let bytes = self.body[start..last.key_at + last.head.key_len()].to_vec();
+            let bytes = self.body[start..last.key_at + last.head.hinted_len()].to_vec();
             items.iter_mut().for_each(|item| item.key_at -= start);
             Some(Window { bytes, items, has_values: false })
         })

@@ -5,6 +5,8 @@ use std::fmt;
 use super::checksum::Salt;
 use crate::storage::fs::directory::TEMPORARY;
 
+pub(crate) const MANIFEST_FILE: &str = "files.manifest";
+
 /// A stretch of a directory's history. A snapshot holds all that came before its generation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Generation {
@@ -42,6 +44,16 @@ impl fmt::Display for SegmentName {
 }
 
 impl SegmentName {
+    /// The name of the snapshot that `generation` starts from, where its salt does not matter.
+    pub(crate) fn of_snapshot(generation: Generation) -> Self {
+        Self { generation, ..Self::default() }
+    }
+
+    /// This name as the manifest has it.
+    pub(crate) fn as_listed(self) -> Self {
+        if self.is_snapshot() { Self::of_snapshot(self.generation) } else { self }
+    }
+
     pub(crate) fn is_snapshot(self) -> bool {
         self.sequence.is_none()
     }
@@ -55,7 +67,7 @@ impl SegmentName {
     }
 }
 
-/// One of our files.
+/// One of the files that hold records or describe them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Role {
     Snapshot(Generation),
@@ -69,7 +81,7 @@ impl Role {
     /// `None` for a name that we would not have given, whose file is left alone.
     pub(crate) fn of(name: &str) -> Option<Self> {
         if let Some(meant) = name.strip_suffix(TEMPORARY) {
-            return Self::of(meant).map(|_| Self::Leftover);
+            return (meant == MANIFEST_FILE || Self::of(meant).is_some()).then_some(Self::Leftover);
         }
         let (stem, extension) = name.split_once('.')?;
         let mut parts = stem.split('-');

@@ -11,13 +11,26 @@
 //! record's offset: one says cheaply whether a record starts here, and the other whether its key
 //! can be believed even if its value cannot.
 //!
+//! ```text
+//! kind   1 put   2 remove   3 clear   4, 5 put of an entry in use   6 amendment   7 reserved
+//! amendment's value, unless empty   | carried: 1 | recent: 1 | kept length: 30 | suffix |
+//! ```
+//!
+//! Kind 7 is for all that a plain string does not need. Such a record will have one more word after its
+//! fields, and a CAS token after that if the word says so. The two are an entry's *attributes*. A commit
+//! mark will be such a record too, with a kind of its own and the transaction's number as its token.
+//!
+//! ```text
+//! attributes | kind: 8 | value's type: 8 | has token: 1 | use: 2 | zero: 13 | client flags: 32 | token |
+//! ```
+//!
 //! Owners append records with those sixteen bytes blank, and whoever writes the file seals them.
 
 use super::checksum::{Salt, mix, short_crc64};
 use crate::base::time::Timestamp;
-use crate::shard::{Database, VALUE_BYTES_MAX};
+use crate::shard::{Database, UseLevel, VALUE_BYTES_MAX};
 
-const SEAL_BYTES: usize = 16;
+pub(crate) const SEAL_BYTES: usize = 16;
 /// What every record takes beside its deadline, key and value.
 pub(crate) const FRAME_BYTES: usize = SEAL_BYTES + 8;
 const DEADLINE_BYTES: usize = 8;
@@ -30,13 +43,17 @@ const STREAM_SHIFT: u32 = 46;
 const VALUE_SHIFT: u32 = 16;
 const _: () = assert!(VALUE_BYTES_MAX < 1 << (STREAM_SHIFT - VALUE_SHIFT));
 
-/// Every record holds the whole truth about its key, so none depends on an earlier one.
+/// The kinds of the puts of each [`UseLevel`] above the lowest are this much more than the level.
+const USED_PUT_BASE: u64 = 3;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     Put = 1,
     Delete = 2,
     /// Ends the database's records of this stream so far, and those of all earlier runs.
     Clear = 3,
+    /// Changes the key's entry, if it has one. No other record depends on an earlier one.
+    Amend = 6,
 }
 
 /// Which shard wrote a record. The stream tells what a clear covers, and never where a key goes.
@@ -49,6 +66,10 @@ impl StreamId {
     pub(crate) fn new(shard: usize) -> Self {
         assert!(shard < Self::COUNT, "the builder limits the number of shards");
         Self(shard as u16)
+    }
+
+    pub(crate) fn number(self) -> u16 {
+        self.0
     }
 }
 
@@ -91,16 +112,49 @@ impl Head {
             0 => Timestamp::NEVER,
             _ => Timestamp::from_millis(word_at(bytes, 8)?).shifted(0),
         };
-        (1..=3).contains(&(fields >> KIND_SHIFT)).then_some(Self { fields, deadline })
+        (1..=Kind::Amend as u64)
+            .contains(&(fields >> KIND_SHIFT))
+            .then_some(Self { fields, deadline })
     }
 
     #[inline]
     pub(crate) fn kind(self) -> Kind {
         match self.fields >> KIND_SHIFT {
-            1 => Kind::Put,
             2 => Kind::Delete,
-            _ => Kind::Clear,
+            3 => Kind::Clear,
+            6 => Kind::Amend,
+            _ => Kind::Put,
         }
+    }
+
+    /// This head of a put, for an entry that has been used so much.
+    #[inline]
+    pub(crate) fn with_use(self, level: UseLevel) -> Self {
+        let kind =
+            if level == UseLevel::Unused { Kind::Put as u64 } else { USED_PUT_BASE + level as u64 };
+        Self { fields: self.fields & !(7 << KIND_SHIFT) | kind << KIND_SHIFT, ..self }
+    }
+
+    #[inline]
+    pub(crate) fn use_level(self) -> UseLevel {
+        match (self.fields >> KIND_SHIFT).checked_sub(USED_PUT_BASE) {
+            Some(1) => UseLevel::Earlier,
+            Some(2) => UseLevel::Recent,
+            _ => UseLevel::Unused,
+        }
+    }
+
+    /// How much of what follows the fields and the deadline is in a hint: the key, and an amendment's
+    /// value.
+    #[inline]
+    pub(crate) fn hinted_len(self) -> usize {
+        self.key_len() + if self.kind() == Kind::Amend { self.value_len() } else { 0 }
+    }
+
+    /// Those bytes of `record`, which has this head.
+    #[inline]
+    pub(crate) fn hinted(self, record: &[u8]) -> &[u8] {
+        &record[self.key_offset()..][..self.hinted_len()]
     }
 
     #[inline]
@@ -203,14 +257,20 @@ pub(crate) fn trusted_heads(bytes: &[u8]) -> impl Iterator<Item = (usize, Head)>
     })
 }
 
+/// What the unsealed `record` must start with to be written at `offset`.
+#[inline]
+pub(crate) fn seal(head: Head, record: &[u8], salt: Salt, offset: u64) -> [u8; SEAL_BYTES] {
+    let checksum = short_crc64(&record[SEAL_BYTES..]);
+    let guards = guards(salt.at(offset), head.fields, head.described(record));
+    (u128::from(checksum) << 64 | u128::from(guards)).to_be_bytes()
+}
+
 /// A copy of the unsealed `records` that is ready to be written at `offset`.
 pub(crate) fn sealed(records: &[u8], salt: Salt, offset: u64) -> Vec<u8> {
     let mut out = records.to_vec();
     for (at, head) in trusted_heads(records) {
-        let record = &records[at..at + head.record_len()];
-        let guards = guards(salt.at(offset + at as u64), head.fields, head.described(record));
-        out[at..at + 8].copy_from_slice(&short_crc64(&record[SEAL_BYTES..]).to_be_bytes());
-        out[at + 8..at + SEAL_BYTES].copy_from_slice(&guards.to_be_bytes());
+        let seal = seal(head, &records[at..at + head.record_len()], salt, offset + at as u64);
+        out[at..at + SEAL_BYTES].copy_from_slice(&seal);
     }
     out
 }

@@ -24,6 +24,8 @@ pub(crate) struct Layout {
     pub(crate) durable: u64,
     /// For a snapshot, the instant that it shows.
     pub(crate) taken: Option<Timestamp>,
+    /// Whether this is a segment of a version that is always written with a manifest.
+    pub(crate) needs_manifest: bool,
     /// Damage outside the records.
     pub(crate) flaws: Vec<Flaw>,
 }
@@ -53,7 +55,21 @@ impl Layout {
             None if len < START => (0, vec![(0..START, DamageKind::UnknownKeys)]),
             None => (len, vec![(0..START, DamageKind::Framing)]),
         };
-        Ok(Self { salt, records: START..len.max(START), durable, taken: None, flaws })
+        let needs_manifest = flaws.is_empty() && start.starts_with(Format::SEGMENT.signature);
+        Ok(Self {
+            salt,
+            records: START..len.max(START),
+            durable,
+            taken: None,
+            needs_manifest,
+            flaws,
+        })
+    }
+
+    /// Of a file of `len` bytes of which nothing can be read.
+    pub(crate) fn of_lost_file(len: u64) -> Self {
+        let flaws = vec![(0..len, DamageKind::UnknownKeys)];
+        Self { salt: Salt(0), records: 0..0, durable: 0, taken: None, needs_manifest: false, flaws }
     }
 
     pub(crate) fn of_snapshot(file: &dyn Source, len: u64) -> Result<Self, Unreadable> {
@@ -63,10 +79,7 @@ impl Layout {
         let first = SnapshotHeader::decode(&start);
         let copy_at = first.map_or(len, |header| header.length).saturating_sub(START);
         let copy = SnapshotHeader::decode(&file.read_vec(copy_at.min(len), START as usize)?);
-        let Some(header) = first.or(copy) else {
-            let flaws = vec![(0..len, DamageKind::UnknownKeys)];
-            return Ok(Self { salt: Salt(0), records: 0..0, durable: 0, taken: None, flaws });
-        };
+        let Some(header) = first.or(copy) else { return Ok(Self::of_lost_file(len)) };
         let durable = header.length - START;
         let places = [
             (first.is_none(), 0..START),
@@ -79,6 +92,7 @@ impl Layout {
             records: START..durable.min(len).max(START),
             durable,
             taken: Some(header.taken),
+            needs_manifest: false,
             flaws: flaws.map(|(_, place)| (place, DamageKind::Framing)).collect(),
         })
     }
@@ -126,14 +140,24 @@ impl Window {
 
 impl<'a> Record<'a> {
     /// Checks the record's checksum, which scanning leaves to whichever thread uses the value.
-    /// A hint gives every value as empty.
+    /// A hint gives every value but an amendment's as empty.
     #[inline]
     pub(crate) fn value(self) -> Option<&'a [u8]> {
         if !self.window.has_values {
-            return Some(&[]);
+            return self.hinted()?.get(self.key.len()..);
         }
         let start = self.key_at.checked_sub(self.head.key_offset())?;
         checked_value(&self.window.bytes[start..], self.head)
+    }
+
+    /// False if the record comes from a hint.
+    pub(crate) fn has_value(self) -> bool {
+        self.window.has_values
+    }
+
+    /// What a hint has of the record, unchecked. `None` if the file ends within that.
+    pub(crate) fn hinted(self) -> Option<&'a [u8]> {
+        self.window.bytes[self.key_at..].get(..self.head.hinted_len())
     }
 
     /// The flaw to report if this record has no [`Record::value`].

@@ -1,6 +1,6 @@
 //! All that storage asks of a file system, so that a simulated one can stand in for it.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -36,6 +36,11 @@ pub(crate) trait File: Source {
     /// Writes some or all of `bytes`, and returns how many. The buffer is owned because glommio
     /// needs that.
     fn write_at(&self, bytes: Vec<u8>, offset: u64) -> io::Result<usize>;
+    /// Like [`File::write_at`], for bytes that lie in several places and stay the caller's.
+    fn write_slices_at(&self, slices: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        self.write_at(slices.iter().flat_map(|slice| slice.iter().copied()).collect(), offset)
+    }
+
     fn truncate(&self, len: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 
@@ -45,6 +50,25 @@ pub(crate) trait File: Source {
     /// For reading without a blocking call, where there is a real file.
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         None
+    }
+
+    fn write_all_slices_at(
+        &self,
+        mut slices: &mut [IoSlice<'_>],
+        mut offset: u64,
+    ) -> io::Result<()> {
+        while !slices.is_empty() {
+            match self.write_slices_at(slices, offset) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(written) => {
+                    IoSlice::advance_slices(&mut slices, written);
+                    offset += written as u64;
+                }
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
     }
 
     /// Writes all of what `make` returns, which is called again after a short write.
@@ -82,6 +106,13 @@ pub(crate) enum Access {
     Create,
 }
 
+/// The size of a file system, in bytes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Capacity {
+    pub(crate) total: u64,
+    pub(crate) free: u64,
+}
+
 /// A change of names survives a crash only once [`Directory::sync`] has succeeded.
 pub(crate) trait Directory: std::fmt::Debug + Send + Sync {
     fn path(&self) -> &Path;
@@ -92,6 +123,20 @@ pub(crate) trait Directory: std::fmt::Debug + Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// Keeps the file's present contents where nothing removes them, and says where.
     fn keep_aside(&self, name: &str) -> io::Result<PathBuf>;
+
+    /// `None` if the file system does not say.
+    fn capacity(&self) -> Option<Capacity> {
+        None
+    }
+
+    /// Sets `bytes` of the file system aside, as far as it can do that. False means that it lacks them.
+    fn take_reserve(&self, _bytes: u64) -> bool {
+        true
+    }
+
+    /// Gives back what was set aside.
+    fn release_reserve(&self) {}
+
     /// Lets another cache have the directory.
     fn release(&self) {}
 }

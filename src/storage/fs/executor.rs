@@ -7,8 +7,8 @@
 //! The thread is inside glommio only during a write or a sync, so the iowait that the kernel counts
 //! for it is a real wait for the disk.
 
-use std::cell::OnceCell;
-use std::io;
+use std::cell::{OnceCell, RefCell};
+use std::io::{self, IoSlice};
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd};
 use std::rc::Rc;
@@ -25,6 +25,7 @@ use glommio::{GlommioError, LocalExecutor, LocalExecutorBuilder};
 use rustix::process::{Resource, getrlimit};
 
 use super::fixed_buffers;
+use super::write_ring::WriteRing;
 use crate::error::Result;
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(5);
@@ -79,6 +80,7 @@ fn watch() {
 pub(crate) struct Executor {
     glommio: LocalExecutor,
     watched: Arc<Watched>,
+    ring: RefCell<WriteRing>,
 }
 
 thread_local! {
@@ -95,6 +97,7 @@ pub(crate) fn install() -> io::Result<()> {
         let message = format!("glommio asks for a limit of {} KiB", MEMLOCK_BYTES_MIN / 1024);
         return Err(io::Error::new(io::ErrorKind::OutOfMemory, message));
     }
+    let ring = WriteRing::new()?.into();
     let glommio = LocalExecutorBuilder::default()
         .io_memory(IO_MEMORY_BYTES)
         .ring_depth(RING_DEPTH)
@@ -124,7 +127,7 @@ pub(crate) fn install() -> io::Result<()> {
     }
     let watched = Arc::new(Watched { turns: AtomicU64::new(0), waker });
     all.push((watched.clone(), 0));
-    CURRENT.with(|current| drop(current.set(Rc::new(Executor { glommio, watched }))));
+    CURRENT.with(|current| drop(current.set(Rc::new(Executor { glommio, watched, ring }))));
     Ok(())
 }
 
@@ -163,6 +166,15 @@ impl Executor {
         offset: u64,
     ) -> io::Result<usize> {
         self.run(descriptor, async |file| file.write_at(bytes, offset).await)
+    }
+
+    pub(crate) fn write_slices_at(
+        &self,
+        descriptor: BorrowedFd<'_>,
+        slices: &[IoSlice<'_>],
+        offset: u64,
+    ) -> io::Result<usize> {
+        self.ring.borrow_mut().write_at(descriptor, slices, offset)
     }
 
     pub(crate) fn sync(&self, descriptor: BorrowedFd<'_>) -> io::Result<()> {

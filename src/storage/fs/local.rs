@@ -1,15 +1,16 @@
 //! A real directory and its files.
 
 use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::directory::{Access, Directory, File, Listed, Source, temporary};
+use super::directory::{Access, Capacity, Directory, File, Listed, Source, temporary};
 use super::executor;
 use super::lock::lock_patiently;
+use super::reserve::Reserve;
 use crate::error::{Error, Result};
 
 const DAMAGED: &str = "damaged";
@@ -19,6 +20,7 @@ pub(crate) struct LocalDirectory {
     path: PathBuf,
     /// The open directory, which carries the lock.
     handle: fs::File,
+    reserve: Mutex<Reserve>,
 }
 
 fn sync_directory(path: &Path) -> io::Result<()> {
@@ -63,7 +65,15 @@ impl LocalDirectory {
             Err(TryLockError::Error(error)) => Err(failed("lock")(error)),
         })?;
         // Absolute, since the process may change its working directory.
-        Ok(Self { path: std::path::absolute(path).map_err(failed("open"))?, handle })
+        Ok(Self {
+            path: std::path::absolute(path).map_err(failed("open"))?,
+            handle,
+            reserve: Mutex::default(),
+        })
+    }
+
+    fn reserve(&self) -> MutexGuard<'_, Reserve> {
+        self.reserve.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -92,7 +102,12 @@ impl Directory for LocalDirectory {
         let mut options = OpenOptions::new();
         options.read(true).write(access != Access::Read).mode(0o600);
         options.create(access == Access::Create).truncate(access == Access::Create);
-        options.custom_flags(if access == Access::WriteThrough { libc::O_DSYNC } else { 0 });
+        options.custom_flags(match access {
+            Access::WriteThrough => libc::O_DSYNC,
+            // A name that can be guessed must not lead a privileged user to write somewhere else.
+            Access::Create => libc::O_NOFOLLOW,
+            Access::Read | Access::Write => 0,
+        });
         Ok(Arc::new(options.open(self.path.join(name))?))
     }
 
@@ -124,7 +139,22 @@ impl Directory for LocalDirectory {
         sync_directory(&damaged).map(|()| kept)
     }
 
+    fn capacity(&self) -> Option<Capacity> {
+        let about = rustix::fs::fstatvfs(&self.handle).ok().filter(|about| about.f_blocks > 0)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(about.f_frsize);
+        Some(Capacity { total: bytes(about.f_blocks), free: bytes(about.f_bavail) })
+    }
+
+    fn take_reserve(&self, bytes: u64) -> bool {
+        self.reserve().take(&self.path, bytes)
+    }
+
+    fn release_reserve(&self) {
+        self.reserve().release();
+    }
+
     fn release(&self) {
+        self.reserve().close();
         // Closing would not be enough while a forked child shares the descriptor.
         let _ = self.handle.unlock();
     }
@@ -157,6 +187,14 @@ impl File for fs::File {
         match executor::current() {
             Some(executor) => executor.write_at(self.as_fd(), bytes, offset),
             None => FileExt::write_at(self, &bytes, offset),
+        }
+    }
+
+    fn write_slices_at(&self, slices: &[IoSlice<'_>], offset: u64) -> io::Result<usize> {
+        let slices = &slices[..slices.len().min(libc::UIO_MAXIOV as usize)];
+        match executor::current() {
+            Some(executor) => executor.write_slices_at(self.as_fd(), slices, offset),
+            None => Ok(rustix::io::pwritev(self, slices, offset)?),
         }
     }
 

@@ -7,3 +7,5 @@ pub(crate) mod io_threads;
 pub(crate) mod local;
 pub(crate) mod lock;
 pub(crate) mod probe;
+mod reserve;
+mod write_ring;

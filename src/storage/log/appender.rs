@@ -14,6 +14,7 @@ use crate::handoff::{Doorbell, LogPosition, LogSender, Progress, log_channel};
 use crate::shard::Key;
 use crate::storage::data_dir::DataDir;
 use crate::storage::format::address::RecordAddress;
+use crate::storage::format::amendment::Amendment;
 use crate::storage::format::header::SegmentHeader;
 use crate::storage::format::hint::HINT_HEADER_BYTES;
 use crate::storage::format::names::{Generation, SegmentName};
@@ -24,9 +25,6 @@ use crate::storage::modes::Fsync;
 /// A buffer goes to the writer when it is this full, or this old.
 const CHUNK_BYTES: usize = 256 << 10;
 const CHUNK_AGE: Duration = Duration::from_millis(20);
-/// The shards share this much log that is not yet durable, within the limits for one shard.
-const BACKLOG_BYTES: u64 = 32 << 20;
-const SHARD_BACKLOG_BYTES: std::ops::RangeInclusive<u64> = 2 << 20..=16 << 20;
 /// Under `everysec`, writes wait while an earlier one has gone this long without being durable.
 const OVERDUE: Duration = Duration::from_millis(1500);
 
@@ -69,25 +67,20 @@ impl Appender {
     pub(crate) fn start(
         data_dir: &Arc<DataDir>,
         io_threads: &mut IoThreads,
-        (shard, shards): (usize, usize),
+        shard: usize,
         doorbell: Arc<Doorbell>,
         clock: Clock,
     ) -> Result<Self> {
         let alarm = Alarm::with_descriptor().map_err(Error::io("create an eventfd"))?;
         let (sender, receiver) = log_channel(doorbell, Arc::new(Doorbell::new(alarm)));
-        let (least, most) = SHARD_BACKLOG_BYTES.into_inner();
-        let backlog_limit = (BACKLOG_BYTES / shards as u64).clamp(least, most);
-        // Compaction sees only finished segments, and would drop live ones to free space for a
-        // backlog.
-        let for_tier =
-            data_dir.options.watermarks.map_or(u64::MAX, |_| 2 * data_dir.options.segment_bytes);
-        let backlog_limit = backlog_limit.min(for_tier);
+        let backlog_limit = data_dir.free_space.shard_backlog_bytes;
+        let stream = StreamId::new(shard);
         // The owner fills one half while the other is synced.
-        let writer = Writer::new(data_dir.clone(), receiver, backlog_limit / 2);
+        let writer = Writer::new(data_dir.clone(), stream, receiver, backlog_limit / 2);
         Ok(Self {
             buffer: Vec::new(),
             buffer_limit: 0,
-            stream: StreamId::new(shard),
+            stream,
             skew: Skew::default(),
             handed_over: LogPosition::default(),
             place: None,
@@ -117,26 +110,36 @@ impl Appender {
         self.writer.clone()
     }
 
-    /// Appends a record, and returns its length. `deadline` is on the cache's clock.
+    /// Appends a record whose value is `parts` joined, and returns its length. `deadline` is on the cache's
+    /// clock.
     #[inline]
-    pub(crate) fn append(
+    pub(crate) fn append<const PARTS: usize>(
         &mut self,
         kind: Kind,
         key: Key<'_>,
-        value: &[u8],
+        parts: [&[u8]; PARTS],
         deadline: Timestamp,
     ) -> usize {
-        let lengths = (key.bytes.len(), value.len());
+        let lengths = (key.bytes.len(), parts.iter().map(|part| part.len()).sum());
         let mut head = Head::new(kind, self.stream, key.database, lengths, deadline);
         if self.buffer.len() + head.record_len() > self.buffer_limit {
             self.begin_chunk(head.record_len());
         }
         head.deadline = self.skew.onto_wall(deadline);
         head.append(key.bytes, &mut self.buffer);
-        self.buffer.extend_from_slice(value);
-        self.hint_bytes += head.encoded_len() + head.key_len();
+        parts.iter().for_each(|part| self.buffer.extend_from_slice(part));
+        self.hint_bytes += head.encoded_len() + head.hinted_len();
         self.segment_records += 1;
         head.record_len()
+    }
+
+    pub(crate) fn append_amendment(
+        &mut self,
+        key: Key<'_>,
+        amendment: Amendment<'_>,
+        deadline: Timestamp,
+    ) {
+        self.append(Kind::Amend, key, amendment.encode(&mut [0; 4]), deadline);
     }
 
     /// Where the record of `len` bytes is that was appended just now.
@@ -355,6 +358,17 @@ impl Appender {
     /// The time until [`Appender::step`] has work.
     pub(crate) fn time_until_flush(&self) -> Option<Duration> {
         (!self.buffer.is_empty()).then(|| CHUNK_AGE.saturating_sub(self.buffered_at.elapsed()))
+    }
+
+    /// For an owner that is closing: blocks while the disk is behind. Returns false if it is failing.
+    pub(crate) fn wait_for_disk(&mut self) -> bool {
+        while self.backlog_bytes() >= self.backlog_limit && !self.progress.is_failing() {
+            self.want_durable();
+            self.step();
+            std::thread::sleep(Duration::from_millis(1));
+            self.poll();
+        }
+        !self.progress.is_failing()
     }
 
     /// Ends the log, and blocks until its writer has done what it can.

@@ -8,8 +8,9 @@ use crate::storage::data_dir::DataDir;
 use crate::storage::format::address::RecordAddress;
 use crate::storage::format::header::SegmentHeader;
 use crate::storage::format::names::SegmentName;
-use crate::storage::format::record::sealed;
+use crate::storage::format::record::StreamId;
 use crate::storage::format::scanner::WINDOW_BYTES;
+use crate::storage::format::sealing::Sealer;
 use crate::storage::fs::directory::{Access, File, Source};
 use crate::storage::modes::Fsync;
 
@@ -40,9 +41,9 @@ impl Chunk {
         self.place.offset + self.bytes.len() as u64
     }
 
-    fn write_to(&self, file: &dyn File) -> std::io::Result<()> {
+    fn write_to(&self, file: &dyn File, sealer: &mut Sealer) -> std::io::Result<()> {
         let RecordAddress { segment, offset } = self.place;
-        file.write_all_at(&|| sealed(&self.bytes, segment.salt, offset), offset)
+        file.write_all_slices_at(&mut sealer.seal(&self.bytes, segment.salt, offset), offset)
     }
 }
 
@@ -57,11 +58,12 @@ pub(crate) struct OpenSegment {
     written: u64,
     writing_back: u64,
     durable: u64,
+    sealer: Sealer,
 }
 
 impl OpenSegment {
-    pub(crate) fn create(data_dir: &DataDir, name: SegmentName) -> Result<Self> {
-        let file = install(data_dir, name, None, &[])?;
+    pub(crate) fn create(data_dir: &DataDir, name: SegmentName, stream: StreamId) -> Result<Self> {
+        let file = install(data_dir, (name, stream), None, &[])?;
         let start = SegmentHeader::BYTES;
         let open_again = || data_dir.directory.open(&name.file(), Access::WriteThrough).ok();
         let through = (data_dir.options.fsync == Fsync::Always).then(open_again).flatten();
@@ -73,6 +75,7 @@ impl OpenSegment {
             written: start,
             writing_back: start,
             durable: start,
+            sealer: Sealer::default(),
         })
     }
 
@@ -87,9 +90,11 @@ impl OpenSegment {
         if let Some(through) = through.as_ref().filter(|_| data_dir.options.watermarks.is_none()) {
             self.pad(&**through, chunk, data_dir.options.segment_bytes);
         }
-        chunk
-            .write_to(&**through.as_ref().unwrap_or(&self.file))
-            .map_err(|error| data_dir.directory.failed("write", &self.name.file())(error))?;
+        data_dir.free_space.retrying(|| {
+            chunk
+                .write_to(&**through.as_ref().unwrap_or(&self.file), &mut self.sealer)
+                .map_err(|error| data_dir.directory.failed("write", &self.name.file())(error))
+        })?;
         self.written = chunk.end_offset();
         if through.is_some() {
             self.durable = self.written;
@@ -143,10 +148,10 @@ impl OpenSegment {
     }
 }
 
-/// Makes a durable segment of `chunks`, and of what comes before them in `old`.
+/// Makes a durable segment of `chunks`, and of what comes before them in `old`, and lists it.
 pub(crate) fn install(
     data_dir: &DataDir,
-    name: SegmentName,
+    (name, stream): (SegmentName, StreamId),
     old: Option<&dyn Source>,
     chunks: &[&Chunk],
 ) -> Result<Arc<dyn File>> {
@@ -156,12 +161,16 @@ pub(crate) fn install(
         if let Some((old, first)) = old.zip(chunks.first()) {
             copy(old, file, SegmentHeader::BYTES..first.place.offset)?;
         }
-        chunks.iter().try_for_each(|chunk| chunk.write_to(file))
+        let mut sealer = Sealer::default();
+        chunks.iter().try_for_each(|chunk| chunk.write_to(file, &mut sealer))
     };
-    let name = name.file();
-    data_dir
-        .directory
-        .install(&name, |file| fill(file).map_err(data_dir.directory.failed("write", &name)))
+    let directory = &data_dir.directory;
+    let path = name.file();
+    data_dir.save_manifest()?;
+    let file = data_dir.free_space.retrying(|| {
+        directory.install(&path, |file| fill(file).map_err(directory.failed("write", &path)))
+    })?;
+    data_dir.list(name, stream).map(|()| file)
 }
 
 /// Copies `range` of one file to the same place in another, or onto itself.

@@ -17,8 +17,8 @@ use crate::handoff::{LogPosition, LogReceiver};
 use crate::storage::data_dir::DataDir;
 use crate::storage::format::hint::Hint;
 use crate::storage::format::names::SegmentName;
-use crate::storage::format::record::trusted_heads;
-use crate::storage::format::sealed::{SealedSegment, Summary};
+use crate::storage::format::record::{StreamId, trusted_heads};
+use crate::storage::format::sealed::{Condition, SealedSegment, Summary};
 use crate::storage::fs::directory::Source;
 use crate::storage::modes::Fsync;
 
@@ -42,6 +42,7 @@ pub(crate) enum LogMessage {
 
 pub(crate) struct Writer {
     data_dir: Arc<DataDir>,
+    stream: StreamId,
     receiver: LogReceiver<LogMessage>,
     unsynced_bytes_max: u64,
     /// All that is not durable yet, kept in case it must be written again.
@@ -59,11 +60,13 @@ pub(crate) struct Writer {
 impl Writer {
     pub(crate) fn new(
         data_dir: Arc<DataDir>,
+        stream: StreamId,
         receiver: LogReceiver<LogMessage>,
         unsynced_bytes_max: u64,
     ) -> Self {
         Self {
             data_dir,
+            stream,
             receiver,
             unsynced_bytes_max,
             messages: VecDeque::default(),
@@ -128,7 +131,11 @@ impl Writer {
     fn write(&mut self, chunk: &Chunk) -> Result<()> {
         let open = match &mut self.open {
             Some(open) => open,
-            vacant => vacant.insert(OpenSegment::create(&self.data_dir, chunk.place.segment)?),
+            vacant => vacant.insert(OpenSegment::create(
+                &self.data_dir,
+                chunk.place.segment,
+                self.stream,
+            )?),
         };
         open.write(&self.data_dir, chunk)?;
         if chunk.then == Then::Sync || open.unsynced_bytes() >= self.unsynced_bytes_max {
@@ -165,8 +172,9 @@ impl Writer {
                 LogMessage::Records(chunk) => {
                     self.durable = chunk.end;
                     for (at, head) in trusted_heads(&chunk.bytes).take_while(|_| has_tier) {
-                        self.listed.0.add(head, head.key(&chunk.bytes[at..]));
-                        self.listed.1.add(head);
+                        let hinted = head.hinted(&chunk.bytes[at..]);
+                        self.listed.0.add(head, hinted);
+                        self.listed.1.add(head, hinted);
                     }
                 }
                 LogMessage::EndOfSegment(name, written) if has_tier => {
@@ -175,6 +183,7 @@ impl Writer {
                 _ => {}
             }
         }
+        self.data_dir.free_space.measure();
         self.receiver.confirm(self.durable);
         for (name, written, (hint, summary)) in finished {
             // A segment without a hint is scanned instead.
@@ -186,7 +195,7 @@ impl Writer {
                 bytes: hint.segment_bytes(),
                 hint_bytes: hint.file_bytes(),
                 has_hint: wrote.is_ok(),
-                is_damaged: false,
+                condition: Condition::Sound,
                 is_unreadable: false,
                 written,
                 summary,
@@ -237,18 +246,29 @@ impl Writer {
         }
     }
 
-    /// Replaces each segment that the first `messages` messages touch. Offsets stay as they were. The
-    /// last goes first, since it holds the removals that undo failed writes in the others.
+    /// Replaces each segment that the first `messages` messages touch. Offsets stay as they were. Under
+    /// `always` the last goes first, since it holds the removals that undo failed writes in the others.
+    /// Otherwise they go in order, or a crash could keep an amendment and lose the value that it amends.
     fn rewrite(&self, messages: usize) -> Result<()> {
         let chunks = self.messages.iter().take(messages).filter_map(|message| match message {
             LogMessage::Records(chunk) => Some(&**chunk),
             _ => None,
         });
         let chunks: Vec<_> = chunks.collect();
-        for chunks in chunks.chunk_by(|a, b| a.place.segment == b.place.segment).rev() {
+        let mut segments =
+            Vec::from_iter(chunks.chunk_by(|a, b| a.place.segment == b.place.segment));
+        if self.data_dir.options.fsync == Fsync::Always {
+            segments.reverse();
+        }
+        for chunks in segments {
             let name = chunks[0].place.segment;
             let old = self.open.as_ref().filter(|open| open.name == name);
-            install(&self.data_dir, name, old.map(|open| &*open.file as &dyn Source), chunks)?;
+            install(
+                &self.data_dir,
+                (name, self.stream),
+                old.map(|open| &*open.file as &dyn Source),
+                chunks,
+            )?;
         }
         Ok(())
     }

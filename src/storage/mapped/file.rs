@@ -9,12 +9,13 @@ use memmap2::Mmap;
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::Errno;
 
-use super::format::{self, Geometry, MANIFESTS_AT, Parsed, Saved, Seeds};
+use super::format::{self, Geometry, MANIFESTS_AT, Parsed, Saved};
 use crate::base::clock::Skew;
 use crate::base::memory::Region;
 use crate::base::sync::AtomicU64;
 use crate::base::words::WORD_BYTES;
 use crate::error::{Error, Result};
+use crate::shard::Seeds;
 use crate::storage::fs::lock::lock_patiently;
 
 /// What the file held when it was opened.

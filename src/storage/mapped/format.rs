@@ -16,17 +16,13 @@ use crate::base::checksum::crc64;
 use crate::base::clock::Skew;
 use crate::base::memory::HUGE_PAGE_BYTES;
 use crate::error::Result;
-use crate::shard::{BLOCK_BYTES, Manifest, SHARD_BYTES_MAX, SavedBlock};
+use crate::shard::{BLOCK_BYTES, Manifest, SHARD_BYTES_MAX, SavedBlock, Seeds};
 
 const MAGIC: &[u8; 8] = b"RONDELMM";
 const VERSION: &[u8; 4] = b"0001";
 pub(super) const MANIFESTS_AT: usize = 4096;
 const MANIFEST_HEAD_BYTES: usize = 8;
 const SAVED_BLOCK_BYTES: usize = 16;
-
-/// What keys were last hashed with. The seeds are only a hint: with the same seeds and build, each
-/// key is still in the right ring, which is checked, and nothing has to move.
-pub(crate) type Seeds = [u64; 4];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Geometry {
@@ -52,6 +48,7 @@ impl Geometry {
 /// What a clean close left.
 pub(crate) struct Saved {
     pub(crate) geometry: Geometry,
+    /// Only a hint: with the same seeds and build, each key is still in the right shard.
     pub(crate) seeds: Seeds,
     /// Turns the entries' deadlines into wall-clock times.
     pub(crate) skew: Skew,
@@ -76,7 +73,7 @@ pub(super) fn encode_header(
     let fields =
         [u32::from(manifests.is_some()), geometry.shards as u32, geometry.ring_blocks as u32];
     out.extend(fields.into_iter().flat_map(u32::to_le_bytes));
-    out.extend(seeds.into_iter().flat_map(u64::to_le_bytes));
+    out.extend(seeds.0.into_iter().flat_map(u64::to_le_bytes));
     out.extend(skew.as_millis().to_le_bytes());
     out.extend(manifests.map_or(0, crc64).to_le_bytes());
     out.extend(crc64(&out).to_le_bytes());
@@ -144,7 +141,7 @@ fn parse_ours(file: &[u8]) -> Option<Parsed> {
     let mut header = Fields { bytes: file, read: MAGIC.len() + VERSION.len() };
     let closed = header.u32()? == 1;
     let geometry = Geometry { shards: header.u32()? as usize, ring_blocks: header.u32()? as usize };
-    let seeds = [header.u64()?, header.u64()?, header.u64()?, header.u64()?];
+    let seeds = Seeds([header.u64()?, header.u64()?, header.u64()?, header.u64()?]);
     let skew = Skew::from_millis(header.u64()? as i64);
     let manifests_sum = header.u64()?;
     let summed = header.read;

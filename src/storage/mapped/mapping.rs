@@ -1,16 +1,15 @@
 //! Starting shards from a mapped file, and leaving them in it.
 
-use std::hash::BuildHasher;
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 use std::thread;
 
 use super::file::{MappedFile, Previous};
-use super::format::{Geometry, Saved, Seeds};
+use super::format::{Geometry, Saved};
 use crate::base::clock::Clock;
 use crate::base::limits::Limits;
 use crate::error::{Error, Result};
-use crate::shard::{KeyHasher, Manifest, Shard, ShardConfig};
+use crate::shard::{Manifest, NoSubscriber, Seeds, Shard, ShardConfig};
 
 /// How a cache with a [`Builder::mmap_file`](crate::Builder::mmap_file) started.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,11 +36,6 @@ pub(crate) struct Mapping {
     closing: Mutex<(Option<MappedFile>, Vec<Option<Manifest>>)>,
 }
 
-fn random_seeds() -> Seeds {
-    let random = ahash::RandomState::new();
-    [0, 1, 2, 3].map(|part: u8| BuildHasher::hash_one(&random, part))
-}
-
 /// Makes a shard for each of `configs`, with its ring in the file at `path`. The default hasher is
 /// given the file's seeds, so that keys stay in their shards.
 pub(crate) fn open_mapping(
@@ -53,11 +47,9 @@ pub(crate) fn open_mapping(
     let (mut file, previous) = MappedFile::open(path)?;
     file.discard_replacement();
     let seeds =
-        if let Previous::Closed(saved, _) = &previous { saved.seeds } else { random_seeds() };
+        if let Previous::Closed(saved, _) = &previous { saved.seeds } else { Seeds::random() };
     for config in &mut *configs {
-        if let KeyHasher::Default(state) = &mut config.hasher {
-            *state = ahash::RandomState::with_seeds(seeds[0], seeds[1], seeds[2], seeds[3]);
-        }
+        config.hasher = config.hasher.with_seeds(seeds);
     }
     let mut start = match previous {
         Previous::Nothing => MmapStart::New,
@@ -79,7 +71,8 @@ pub(crate) fn open_mapping(
                     .open_replacement()
                     .and_then(|new| Ok((empty_shards(&new, geometry, seeds, configs)?, new)));
                 let (mut shards, new) = prepared.inspect_err(|_| file.discard_replacement())?;
-                if !copy(&saved, &bytes, &mut shards, &configs[0], limits) {
+                let copied = copy(&saved, &bytes, &mut shards, &configs[0], limits);
+                if !copied.inspect_err(|_| file.discard_replacement())? {
                     start = MmapStart::Damaged;
                 }
                 file = file.replace_with(new)?;
@@ -163,21 +156,31 @@ fn copy(
     shards: &mut [Shard],
     config: &ShardConfig,
     limits: Limits,
-) -> bool {
+) -> Result<bool> {
     let now = config.clock.now();
     let mut intact = true;
+    let mut lost = 0;
+    shards.iter_mut().for_each(Shard::begin_restoring);
     for (number, manifest) in saved.manifests.iter().enumerate() {
         let span = saved.geometry.ring(number);
         let ring = file.get(span.start..span.end.min(file.len())).unwrap_or_default();
         intact &= manifest.read(ring, |entry| {
             let deadline = saved.skew.onto_wall(entry.deadline);
-            if deadline > now && limits.allow(entry.key.len(), entry.value.len()) {
-                let key = config.hasher.key(entry.database, entry.key);
-                shards[key.hash.shard(shards.len())].restore(key, entry.value, deadline);
+            if deadline <= now {
+                return;
+            }
+            let key = config.hasher.key(entry.database, entry.key);
+            let shard = &mut shards[key.hash.shard(shards.len())];
+            let len = entry.value.len();
+            if limits.allow(entry.key.len(), len) && shard.has_room(key, len, deadline) {
+                shard.set(key, entry.value, deadline, &mut NoSubscriber);
+            } else {
+                lost += u64::from(config.evict_keys.protects(deadline));
             }
         });
     }
-    intact
+    shards.iter_mut().for_each(Shard::finish_restoring);
+    if lost > 0 { Err(Error::no_room_for_protected(lost)) } else { Ok(intact) }
 }
 
 impl Mapping {

@@ -10,7 +10,7 @@ use crate::storage::format::hint::Hint;
 use crate::storage::fs::directory::Directory;
 use crate::storage::fs::local::LocalDirectory;
 
-/// Checks every checksum in the data directory `directory`, and changes nothing.
+/// Checks every checksum in the data directory `directory`, and that no file is missing. It changes nothing.
 ///
 /// ```
 /// # let directory = tempfile::tempdir().unwrap();
@@ -37,8 +37,9 @@ pub(crate) fn check(directory: &(dyn Directory + 'static)) -> Result<RecoveryRep
     let began = Instant::now();
     let inventory = Inventory::take(directory)?;
     let mut report = inventory.blank_report(directory);
+    let mut had_manifest = false;
     for part in &inventory.parts {
-        let (_, scanned) = part.scan(directory, Depth::Values, |_, window| {
+        let (layout, scanned) = part.scan(directory, Depth::Values, |_, window| {
             for record in window.records() {
                 match record.value() {
                     Some(_) => report.records += 1,
@@ -47,15 +48,26 @@ pub(crate) fn check(directory: &(dyn Directory + 'static)) -> Result<RecoveryRep
             }
             Ok(())
         })?;
+        had_manifest |= layout.needs_manifest;
         report.torn_bytes += scanned.torn_bytes;
         scanned.flaws.into_iter().for_each(|flaw| report.note(part.damage(directory, flaw)));
         if let Some((segment, bytes)) = part.segment.zip(part.hint_bytes)
             && Hint::read(directory, segment, bytes).is_none()
         {
             let file = directory.path().join(segment.hint_file());
-            report.note(Damage { file, offset: 0, bytes, kind: DamageKind::Framing });
+            report.note(Damage {
+                file,
+                offset: 0,
+                bytes,
+                kind: DamageKind::Framing,
+                is_missing: false,
+            });
         }
     }
+    inventory
+        .manifest_damage(directory, had_manifest)
+        .into_iter()
+        .for_each(|damage| report.note(damage));
     report.elapsed = began.elapsed();
     Ok(report)
 }

@@ -1,149 +1,212 @@
 //! Applying recovered records to the shards, each on a thread of its own.
 
-use std::sync::Arc;
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::thread;
 
 use crossbeam::channel::{Sender, bounded};
 
+use super::shard_records::ShardRecords;
+use super::target::Target;
 use crate::base::burst::BURST;
 use crate::base::clock::Clock;
+use crate::base::time::Timestamp;
 use crate::error::{Error, Result};
-use crate::shard::{Key, KeyHash, KeyHasher};
+use crate::shard::{Database, Key, KeyHash, UseLevel};
 use crate::storage::format::address::{Location, RecordAddress};
-use crate::storage::format::names::SegmentName;
+use crate::storage::format::amendment::Amendment;
 use crate::storage::format::record::Kind;
-use crate::storage::format::scanner::{Flaw, Record, Window};
+use crate::storage::format::scanner::{Flaw, Record};
 
 /// Less than this is loaded sooner than threads are started.
 const PARALLEL_BYTES_MIN: u64 = 1 << 20;
 /// Windows that may wait for one shard.
 const SHARES_AHEAD: usize = 16;
 
-/// One shard, as recovery fills it.
-pub(crate) trait Target: Send {
-    fn prefetch(&self, hashes: impl Iterator<Item = KeyHash>);
-    /// Whether an entry of these lengths is within the size limits.
-    fn takes(&self, key_len: usize, value_len: usize) -> bool;
-    /// The deadline is on the cache's clock. With a disk tier, the value may not have been read.
-    fn put(&mut self, key: Key<'_>, value: &[u8], location: Location);
-    fn remove(&mut self, key: Key<'_>);
-    /// Removes everything.
-    fn reset(&mut self);
-}
-
-/// One shard's share of a window.
-pub(crate) struct ShardRecords {
-    /// Counts the files in the order of recovery.
-    part: usize,
-    pub(crate) file: SegmentName,
-    window: Arc<Window>,
-    picks: Vec<(usize, KeyHash)>,
-}
-
-impl ShardRecords {
-    /// Sorts by shard the keyed records for which `is_wanted`, which is shown every record.
-    pub(crate) fn split<F: FnMut(Record<'_>) -> bool>(
-        window: Window,
-        (part, file): (usize, SegmentName),
-        hasher: &KeyHasher,
-        shards: usize,
-        mut is_wanted: F,
-    ) -> std::vec::IntoIter<(usize, Self)> {
-        let expected = window.items.len() / shards * 9 / 8;
-        let mut picks: Vec<_> = (0..shards).map(|_| Vec::with_capacity(expected)).collect();
-        for (index, record) in window.records().enumerate() {
-            if is_wanted(record) && record.head.kind() != Kind::Clear {
-                let hash = hasher.key(record.head.database(), record.key).hash;
-                picks[hash.shard(shards)].push((index, hash));
-            }
-        }
-        let window = Arc::new(window);
-        let picks = picks.into_iter().enumerate().filter(|(_, picks)| !picks.is_empty());
-        Vec::from_iter(
-            picks.map(|(shard, picks)| (shard, Self { part, file, window: window.clone(), picks })),
-        )
-        .into_iter()
-    }
-
-    #[inline]
-    pub(crate) fn get(&self, number: usize) -> (Key<'_>, Record<'_>) {
-        let (index, hash) = self.picks[number];
-        let record = self.window.record(index);
-        (Key { bytes: record.key, database: record.head.database(), hash }, record)
-    }
-
-    #[inline]
-    pub(crate) fn records(&self) -> impl Iterator<Item = (Key<'_>, Record<'_>)> {
-        (0..self.picks.len()).map(|number| self.get(number))
-    }
-}
+/// The hashes of keys whose amendments came too late: their entries had been left out as expired, or
+/// evicted, or could have been. A second reading that knows of them keeps those entries. A hash that two
+/// keys share only keeps one more until the end of recovery.
+pub(crate) type Amended = HashMap<u64, UseLevel, ahash::RandomState>;
 
 /// What loading one shard came across.
 #[derive(Default)]
 pub(crate) struct Findings {
     pub(crate) expired: u64,
     pub(crate) oversized: u64,
-    /// Each flaw, with the number of its file in the order of recovery.
+    /// The numbers of the files that have such records, in the order of recovery.
+    pub(crate) with_oversized: BTreeSet<usize>,
+    /// Each flaw, with the number of its file.
     pub(crate) flaws: Vec<(usize, Flaw)>,
+    pub(crate) amended: Amended,
+    /// Whether any of those keys was found missing.
+    pub(crate) has_late_amendments: bool,
+    /// The hashes of the protected keys that had no room.
+    pub(crate) unplaced: HashSet<u64>,
+    /// Keys that lack an amendment, unless compaction has carried it to a later segment.
+    incomplete: HashMap<(Database, Vec<u8>), KeyHash>,
 }
 
-impl Findings {
-    fn load(&mut self, target: &mut impl Target, share: &ShardRecords, clock: &Clock) {
+/// One reading of the files, for one shard.
+pub(crate) struct Loader<'a, 'b> {
+    target: &'a mut Target<'b>,
+    /// From the reading before.
+    foreseen: Amended,
+    /// From this file on, the value that an append was made to may have been lost.
+    first_loss: Option<usize>,
+    findings: Findings,
+}
+
+impl<'a, 'b> Loader<'a, 'b> {
+    pub(crate) fn new(
+        target: &'a mut Target<'b>,
+        foreseen: Amended,
+        first_loss: Option<usize>,
+    ) -> Self {
+        Self { target, foreseen, first_loss, findings: Findings::default() }
+    }
+
+    fn load(&mut self, share: &ShardRecords, clock: &Clock) {
         let now = clock.now();
         let skew = clock.skew();
         for (number, (key, record)) in share.records().enumerate() {
             if number.is_multiple_of(BURST) {
-                target.prefetch(share.picks[number..].iter().take(BURST).map(|&(_, hash)| hash));
+                self.target
+                    .prefetch(share.picks[number..].iter().take(BURST).map(|&(_, hash)| hash));
             }
             let deadline = skew.off_wall(record.head.deadline);
             let place = RecordAddress { segment: share.file, offset: record.offset };
-            let len = record.head.record_len();
+            let location = Location::of_put(place, record.head.record_len(), deadline);
             // Whatever cannot be stored still ends the key's older value.
-            match self.usable_value(target, record, deadline <= now, share.part) {
-                Some(value) => target.put(key, value, Location { place, len, deadline }),
-                None => target.remove(key),
+            if !self.apply((key, record), location, deadline <= now, share.part) {
+                self.target.remove(key);
+            }
+        }
+    }
+
+    /// Returns false if the key must have no entry.
+    #[inline]
+    fn apply(
+        &mut self,
+        (key, record): (Key<'_>, Record<'_>),
+        location: Location,
+        has_expired: bool,
+        part: usize,
+    ) -> bool {
+        let kind = record.head.kind();
+        if kind != Kind::Amend || has_expired {
+            self.forget_history(key);
+        }
+        let Some(value) = record.value() else {
+            self.findings.flaws.push((part, record.flaw()));
+            return false;
+        };
+        let foreseen = (!self.foreseen.is_empty())
+            .then(|| self.foreseen.get(&key.hash.bits()).copied())
+            .flatten();
+        match kind {
+            Kind::Delete | Kind::Clear => false,
+            _ if has_expired && foreseen.is_none() => {
+                self.findings.expired += u64::from(kind == Kind::Put);
+                false
+            }
+            Kind::Amend => self.amend(key, Amendment::decode(value), location.deadline, part),
+            Kind::Put => {
+                let level = record.head.use_level().max(foreseen.unwrap_or_default());
+                let fits = self.has_room(key, record.head.value_len(), location.deadline, part);
+                fits && self.target.put(key, value, location, level)
             }
         }
     }
 
     #[inline]
-    fn usable_value<'a>(
-        &mut self,
-        target: &impl Target,
-        record: Record<'a>,
-        expired: bool,
-        part: usize,
-    ) -> Option<&'a [u8]> {
-        match record.value() {
-            None => self.flaws.push((part, record.flaw())),
-            Some(_) if record.head.kind() != Kind::Put => {}
-            Some(_) if expired => self.expired += 1,
-            Some(_) if !target.takes(record.key.len(), record.head.value_len()) => {
-                self.oversized += 1
+    fn forget_history(&mut self, key: Key<'_>) {
+        let Findings { amended, unplaced, incomplete, .. } = &mut self.findings;
+        if !(amended.is_empty() && unplaced.is_empty() && incomplete.is_empty()) {
+            amended.remove(&key.hash.bits());
+            unplaced.remove(&key.hash.bits());
+            if !incomplete.is_empty() {
+                incomplete.remove(&(key.database, key.bytes.to_vec()));
             }
-            usable => return usable,
         }
-        None
+    }
+
+    #[inline]
+    fn has_room(&mut self, key: Key<'_>, len: usize, deadline: Timestamp, part: usize) -> bool {
+        let is_allowed = self.target.limits.allow(key.bytes.len(), len);
+        if !is_allowed {
+            self.findings.oversized += 1;
+            self.findings.with_oversized.insert(part);
+        }
+        let has_room = is_allowed && self.target.has_room(key, len, deadline);
+        if !has_room && self.target.protects(deadline) {
+            self.findings.unplaced.insert(key.hash.bits());
+        }
+        has_room
+    }
+
+    fn amend(
+        &mut self,
+        key: Key<'_>,
+        amendment: Amendment<'_>,
+        deadline: Timestamp,
+        part: usize,
+    ) -> bool {
+        let old = self.target.entry(key);
+        let has_evicted = self.target.has_evicted();
+        if old.is_none() || has_evicted {
+            let level = self.findings.amended.entry(key.hash.bits()).or_default();
+            *level = amendment.use_level().max(*level);
+        }
+        let Some(old) = old else {
+            self.findings.has_late_amendments = true;
+            if has_evicted && self.target.protects(deadline) {
+                self.findings.unplaced.insert(key.hash.bits());
+            }
+            return false;
+        };
+        let Amendment { kept_len, suffix, .. } = amendment;
+        if !suffix.is_empty() && self.first_loss.is_some_and(|loss| loss <= part) {
+            return false;
+        }
+        if !amendment.follows(old.value_len) {
+            self.findings.incomplete.insert((key.database, key.bytes.to_vec()), key.hash);
+            return true;
+        }
+        if amendment.is_carried {
+            self.findings.incomplete.remove(&(key.database, key.bytes.to_vec()));
+        }
+        let takes_room = !suffix.is_empty()
+            || self.target.protects(deadline) && !self.target.protects(old.deadline);
+        let len = if suffix.is_empty() { old.value_len } else { kept_len + suffix.len() };
+        let fits = !takes_room || self.has_room(key, len, deadline, part);
+        if fits {
+            self.target.amend(key, amendment, deadline);
+        }
+        fits
+    }
+
+    fn finish(mut self) -> Findings {
+        for ((database, bytes), hash) in self.findings.incomplete.drain() {
+            self.target.remove(Key { bytes: &bytes, database, hash });
+        }
+        self.findings
     }
 }
 
 /// Runs `scan`, which passes each share, in order, to the function that it is given.
 pub(crate) fn load<T>(
-    targets: &mut [impl Target],
+    mut loaders: Vec<Loader<'_, '_>>,
     clock: &Clock,
     bytes: u64,
     scan: impl FnOnce(&mut dyn FnMut(usize, ShardRecords)) -> Result<T>,
 ) -> Result<(T, Vec<Findings>)> {
-    let mut findings: Vec<_> = targets.iter().map(|_| Findings::default()).collect();
     let scanned = if bytes < PARALLEL_BYTES_MIN {
-        scan(&mut |shard, share| findings[shard].load(&mut targets[shard], &share, clock))
+        scan(&mut |shard, share| loaders[shard].load(&share, clock))
     } else {
         thread::scope(|scope| {
             let mut queues: Vec<Sender<ShardRecords>> = Vec::new();
-            for (target, findings) in targets.iter_mut().zip(&mut findings) {
+            for loader in &mut loaders {
                 let (queue, shares) = bounded(SHARES_AHEAD);
-                let work =
-                    move || shares.iter().for_each(|share| findings.load(target, &share, clock));
+                let work = move || shares.iter().for_each(|share| loader.load(&share, clock));
                 let thread = thread::Builder::new().name("rondel-load".into());
                 thread.spawn_scoped(scope, work).map_err(Error::io("start a recovery thread"))?;
                 queues.push(queue);
@@ -152,5 +215,5 @@ pub(crate) fn load<T>(
             scan(&mut |shard, share| drop(queues[shard].send(share)))
         })
     };
-    Ok((scanned?, findings))
+    Ok((scanned?, loaders.into_iter().map(Loader::finish).collect()))
 }

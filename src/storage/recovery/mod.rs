@@ -5,3 +5,6 @@ pub(crate) mod inspection;
 pub(crate) mod inventory;
 pub(crate) mod loader;
 pub(crate) mod replay;
+pub(crate) mod shard_records;
+pub(crate) mod target;
+mod tidying;

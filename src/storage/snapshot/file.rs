@@ -1,9 +1,9 @@
-//! Writing a snapshot: CDB version 0002.
+//! Writing a snapshot: CDB version 0003.
 
 use crate::base::clock::Skew;
 use crate::base::time::Timestamp;
 use crate::error::Result;
-use crate::shard::Entry;
+use crate::shard::{Entry, UseLevel};
 use crate::storage::data_dir::DataDir;
 use crate::storage::format::checksum::Salt;
 use crate::storage::format::header::SnapshotHeader;
@@ -18,14 +18,16 @@ const WRITEBACK_BYTES: u64 = 2 << 20;
 pub(crate) fn entry_encoder(
     shard: usize,
     skew: Skew,
-) -> impl FnMut(Entry<'_>, &mut Vec<u8>) + Send + use<> {
+) -> impl FnMut(Entry<'_>, UseLevel, &mut Vec<u8>) + Send + use<> {
     let stream = StreamId::new(shard);
-    move |entry, out| {
+    move |entry, level, out| {
         let key = entry.key();
         let meta = entry.meta();
         let lengths = (key.len(), meta.value_len);
         let deadline = skew.onto_wall(meta.deadline);
-        Head::new(Kind::Put, stream, entry.database(), lengths, deadline).append(key, out);
+        Head::new(Kind::Put, stream, entry.database(), lengths, deadline)
+            .with_use(level)
+            .append(key, out);
         entry.append_value(out);
     }
 }
@@ -50,6 +52,7 @@ pub(crate) fn write_snapshot(
             file.write_all_at(&|| sealed(&records, salt, at), at).map_err(&failed)?;
             entries += trusted_heads(&records).count() as u64;
             at += records.len() as u64;
+            data_dir.free_space.set_draft_bytes(at);
             if at - writing_back >= WRITEBACK_BYTES {
                 file.start_writeback(writing_back, at - writing_back);
                 writing_back = at;
@@ -60,7 +63,11 @@ pub(crate) fn write_snapshot(
         let write_header = |at| file.write_all_at(&|| header.encode(), at);
         write_header(at).and_then(|()| write_header(0)).map_err(&failed)
     };
-    data_dir.directory.install(&name, fill)?;
-    data_dir.add_file_bytes(length as i64);
-    data_dir.remove_before(generation)
+    data_dir.save_manifest()?;
+    let installed = data_dir.directory.install(&name, fill).and_then(|_| {
+        data_dir.add_file_bytes(length as i64);
+        data_dir.replace_before(generation)
+    });
+    data_dir.free_space.set_draft_bytes(0);
+    installed
 }

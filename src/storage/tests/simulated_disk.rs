@@ -202,12 +202,16 @@ impl SimulatedDisk {
         self
     }
 
-    /// Cuts a file short, or removes it, with no sync.
-    pub(crate) fn cut(&self, name: &str, len: Option<u64>) {
-        match len {
-            Some(len) => self.open(name, Access::Write).unwrap().truncate(len).unwrap(),
-            None => self.remove(name).unwrap(),
-        }
+    /// Cuts a file short, with no sync.
+    pub(crate) fn cut(&self, name: &str, len: u64) {
+        self.open(name, Access::Write).unwrap().truncate(len).unwrap();
+    }
+
+    /// Renames a durable file of `bytes` over `name`, with no sync of the directory.
+    pub(crate) fn replace(&self, name: &str, bytes: Vec<u8>) {
+        let file = self.open("draft", Access::Create).unwrap();
+        file.write_at(bytes, 0).and_then(|_| file.sync()).unwrap();
+        self.rename("draft", name).unwrap();
     }
 
     pub(crate) fn skip_syncs(&self) {

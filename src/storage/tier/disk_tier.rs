@@ -2,20 +2,22 @@
 //!
 //! Every entry is in the log, and the index knows where. Memory holds copies of some of them.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::fetched::{FetchedRecords, RecordBuffer};
-use super::index::DiskIndex;
+use super::index::{DiskIndex, is_far};
 use super::reader::{ReadToken, Reader, RecordRead};
 use crate::base::clock::Clock;
 use crate::base::time::Timestamp;
 use crate::error::{Error, Result};
-use crate::shard::{Key, Meta, ShardClock};
+use crate::shard::{Database, Key, Meta, ShardClock};
 use crate::storage::data_dir::DataDir;
 use crate::storage::format::address::Location;
-use crate::storage::format::record::Head;
+use crate::storage::format::names::SegmentName;
+use crate::storage::format::record::{Head, Kind};
 use crate::storage::log::appender::Appender;
 use crate::storage::watermarks::Watermarks;
 
@@ -88,6 +90,12 @@ pub(crate) struct DiskTier {
     pub(crate) counters: DiskCounters,
     /// What has been logged again for keys in use, since the compactor last took this.
     pub(crate) rescued_bytes: u64,
+    /// The segment that is being dropped. Its values are not amended, since that would not keep them.
+    pub(crate) dropping: Option<SegmentName>,
+    /// The keys whose amendments have been carried out of the segment that is being rewritten.
+    pub(crate) carried: HashSet<(Database, Vec<u8>)>,
+    /// What the other shards have been told of this one's protected entries.
+    pub(super) shared_protected_bytes: u64,
     pub(super) watermarks: Watermarks,
     pub(super) data_dir: Arc<DataDir>,
     pub(super) clock: Clock,
@@ -110,6 +118,9 @@ impl DiskTier {
             reader,
             counters: DiskCounters::default(),
             rescued_bytes: 0,
+            dropping: None,
+            carried: HashSet::new(),
+            shared_protected_bytes: 0,
             watermarks: data_dir.options.watermarks.expect("a disk tier has a budget"),
             data_dir,
             clock,
@@ -226,6 +237,7 @@ impl DiskTier {
             }
         };
         meta.deadline = self.exact_deadline(location, head);
+        buffer.set_suffix(head, if location.suffix_len > 0 { self.index.suffix(key) } else { &[] });
         // The index holds only hashes, so the record may be another key's.
         Ok(if head.key(&buffer.bytes) == key.bytes { OnDisk::Entry(meta) } else { OnDisk::Nothing })
     }
@@ -250,21 +262,43 @@ impl DiskTier {
         }
     }
 
-    /// Points the index at the value of `len` bytes that `log` was given last.
+    /// Whether `key` can be given `deadline`, and `suffix_len` more bytes, by an amendment. A suffix stays
+    /// shorter than its record, so logging the whole value now and then costs no more than the appends.
+    pub(crate) fn takes_amendment(
+        &self,
+        key: Key<'_>,
+        suffix_len: usize,
+        deadline: Timestamp,
+    ) -> bool {
+        self.index.get(key).is_some_and(|old| {
+            let has_room = || {
+                old.suffix_len + suffix_len <= old.len
+                    && suffix_len <= self.index.room_for_suffixes()
+            };
+            !old.is_far()
+                && !is_far(deadline)
+                && self.dropping != Some(old.place.segment)
+                && (suffix_len == 0 || has_room())
+        })
+    }
+
+    /// Logs a put of the value that is `parts` joined, and points the index at it. Returns its length.
     #[inline(never)]
-    pub(crate) fn index_last(
+    pub(crate) fn put<const PARTS: usize>(
         &mut self,
         log: &mut Appender,
         key: Key<'_>,
-        len: usize,
+        parts: [&[u8]; PARTS],
         deadline: Timestamp,
-    ) {
+    ) -> usize {
+        let len = log.append(Kind::Put, key, parts, deadline);
         let place = log.place_of_last(len);
         // Keys are dropped a segment at a time, so no segment may hold much of the index.
         if log.segment_records() >= self.index.keys_max() / 16 {
             log.end_segment();
         }
-        self.index.insert(key, Location { place, len, deadline });
+        self.index.insert(key, Location::of_put(place, len, deadline));
+        len
     }
 
     /// The time until the next sweep for expired entries, if there are any that expire.
@@ -297,13 +331,19 @@ impl DiskTier {
         self.sweeping.is_some()
     }
 
+    /// Removes the expired entries of one table, if any has some.
+    pub(crate) fn sweep_if_due(&mut self, clock: &ShardClock) -> bool {
+        let removed = self.index.sweep(&mut 0, clock.now());
+        removed.inspect(|&removed| self.counters.expirations += removed as u64).is_some()
+    }
+
     pub(crate) fn report(&self) -> DiskReport {
         DiskReport {
             counters: self.counters,
             keys: self.index.keys() as u64,
             data_bytes: self.index.live_bytes().map(|(_, bytes)| bytes).sum(),
             index_bytes: self.index.bytes() as u64,
-            index_bytes_allowed: self.watermarks.index_bytes as u64,
+            index_bytes_allowed: self.index.bytes_allowed() as u64,
         }
     }
 }

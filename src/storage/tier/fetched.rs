@@ -63,12 +63,25 @@ pub(crate) struct RecordBuffer {
     pub(super) holds: Option<(RecordAddress, Head)>,
     /// The record comes first, and old bytes may follow.
     pub(super) bytes: Vec<u8>,
+    /// How much has been appended to the record's value, and follows it in the bytes.
+    suffix_len: usize,
 }
 
 impl RecordBuffer {
     /// The record's value, or nothing if no record has been read.
     pub(crate) fn value(&self) -> &[u8] {
-        self.holds.map_or(&[], |(_, head)| &self.bytes[head.value_offset()..head.record_len()])
+        self.holds.map_or(&[], |(_, head)| {
+            &self.bytes[head.value_offset()..head.record_len() + self.suffix_len]
+        })
+    }
+
+    /// Puts `suffix` after the record, which has `head`, in place of any other.
+    pub(super) fn set_suffix(&mut self, head: Head, suffix: &[u8]) {
+        if !suffix.is_empty() {
+            self.bytes.truncate(head.record_len());
+            self.bytes.extend_from_slice(suffix);
+        }
+        self.suffix_len = suffix.len();
     }
 
     #[inline]

@@ -1,13 +1,12 @@
 //! What compaction does to the files of sealed segments.
 
-use std::time::SystemTime;
-
 use crate::error::Result;
 use crate::storage::data_dir::DataDir;
 use crate::storage::format::hint::Hint;
+use crate::storage::format::record::Kind;
 use crate::storage::format::scanner::Window;
 use crate::storage::format::sealed::SealedSegment;
-use crate::storage::fs::directory::{Access, Listed};
+use crate::storage::fs::directory::Access;
 use crate::storage::recovery::inventory::{Depth, Part};
 
 impl SealedSegment {
@@ -18,15 +17,8 @@ impl SealedSegment {
         depth: Depth,
         mut each: impl FnMut(Window) -> Result<()>,
     ) -> Result<bool> {
-        let file =
-            Listed { name: self.name.file(), bytes: self.bytes, modified: SystemTime::UNIX_EPOCH };
-        let segment = (!self.name.is_snapshot()).then_some(self.name);
-        let part = Part {
-            file,
-            generation: self.name.generation,
-            segment,
-            hint_bytes: self.has_hint.then_some(self.hint_bytes),
-        };
+        let hint_bytes = self.has_hint.then_some(self.hint_bytes);
+        let part = Part { hint_bytes, ..Part::new(self.name, self.bytes) };
         let (_, scanned) = part.scan(&*data_dir.directory, depth, |_, window| each(window))?;
         Ok(scanned.flaws.is_empty())
     }
@@ -34,11 +26,16 @@ impl SealedSegment {
     /// Makes the hint that a crash kept its writer from making.
     pub(crate) fn write_hint(&mut self, data_dir: &DataDir) -> Result<()> {
         let mut hint = Hint::default();
+        let mut is_intact = true;
         let is_whole = self.read(data_dir, Depth::Values, |window| {
-            window.records().for_each(|record| hint.add(record.head, record.key));
+            for record in window.records() {
+                // A hint vouches for the values that it holds.
+                is_intact &= record.head.kind() != Kind::Amend || record.value().is_some();
+                hint.add(record.head, record.hinted().unwrap_or_default());
+            }
             Ok(())
         })?;
-        if is_whole {
+        if is_whole && is_intact {
             hint.write(&*data_dir.directory, self.name)?;
             data_dir.add_file_bytes(hint.file_bytes() as i64 - self.hint_bytes as i64);
             self.hint_bytes = hint.file_bytes();
@@ -56,8 +53,8 @@ impl SealedSegment {
         Ok(())
     }
 
-    /// Removes the segment's files. `before` runs once they are held open here, so that an owner
-    /// who closes one meanwhile is not left with the work of freeing its blocks.
+    /// Removes the segment's files. `before` runs once no restart can find them, and they are held open
+    /// here, so that an owner who closes one is not left with the work of freeing its blocks.
     pub(crate) fn remove(
         &self,
         data_dir: &DataDir,
@@ -65,9 +62,8 @@ impl SealedSegment {
     ) -> Result<()> {
         let directory = &data_dir.directory;
         let _held = directory.open(&self.name.file(), Access::Read);
+        data_dir.unlist(&[self.name])?;
         before()?;
-        // If a crash kept this removal and undid an earlier one, an older value could come back.
-        directory.sync().map_err(directory.failed("sync", ""))?;
         directory.discard(&self.name.hint_file())?;
         directory.discard(&self.name.file())?;
         data_dir.note_removed(self.bytes + self.hint_bytes);

@@ -33,7 +33,7 @@ pub(crate) struct Demand {
 
 /// The frame and the key are in the segment's hint too.
 #[inline]
-fn file_bytes_for(key: Key<'_>, value_bytes: usize) -> u64 {
+pub(super) fn file_bytes_for(key: Key<'_>, value_bytes: usize) -> u64 {
     (2 * (FRAME_BYTES + key.bytes.len()) + value_bytes) as u64
 }
 
@@ -45,7 +45,7 @@ impl DiskTier {
             Addition::Removal => 0,
             Addition::Value { bytes } => bytes,
             Addition::Rewrite { extra_bytes } => {
-                extra_bytes + self.index.get(key).map_or(0, |old| old.len)
+                extra_bytes + self.index.get(key).map_or(0, |old| old.len + old.suffix_len)
             }
         };
         let bytes = file_bytes_for(key, value_bytes);
@@ -75,17 +75,18 @@ impl DiskTier {
 
     /// Whether the index is so full that the oldest segment should go.
     pub(crate) fn is_crowded(&self) -> bool {
-        self.index.keys() > self.index.keys_max() / 8 * 7
+        self.index.keys() > self.index.keys_at_most() / 8 * 7
     }
 
     pub(crate) fn wants_trimming(&self) -> bool {
         self.is_crowded() || self.data_dir.file_bytes() > self.watermarks.trim_at()
     }
 
-    pub(crate) fn has_slack_for_pending_writes(&self) -> bool {
+    pub(crate) fn has_slack_for_pending_writes(&mut self) -> bool {
         let watermarks = self.watermarks;
         let keys_max = self.index.keys_max();
-        watermarks.step >= PENDING_STEP_BYTES_MIN
+        self.has_slack_beside_protected()
+            && watermarks.step >= PENDING_STEP_BYTES_MIN
             && keys_max >= PENDING_KEYS_MIN
             && self.data_dir.file_bytes() + watermarks.step / 2 <= watermarks.for_values()
             && self.index.keys() <= keys_max / 16 * 15

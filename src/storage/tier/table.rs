@@ -16,14 +16,17 @@ const MARGIN: usize = 4;
 
 const DEADLINE_BITS: u32 = 44;
 const LEN_BITS: u32 = 30;
+const OFFSET_SHIFT: u32 = DEADLINE_BITS + LEN_BITS + 1;
+/// An extent is this many bytes of a file.
+pub(super) const EXTENT_BITS: u32 = 31;
 const NEVER: u64 = (1 << DEADLINE_BITS) - 1;
 /// Stands for any later deadline, which only the record then has. This time is in the year 2527.
 pub(super) const FAR: Timestamp = Timestamp::from_millis(NEVER - 1);
-pub(super) const EXTENTS_MAX: usize = 1 << (128 - 32 - LEN_BITS - DEADLINE_BITS);
+pub(super) const EXTENTS_MAX: usize = 1 << (128 - EXTENT_BITS - OFFSET_SHIFT);
 
 /// ```text
 /// fingerprint | hash: 60 | database: 4 |
-/// rest        | extent: 22 | offset: 32 | record length: 30 | deadline: 44 |
+/// rest        | extent: 22 | offset: 31 | record is timed: 1 | record length: 30 | deadline: 44 |
 /// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct DiskSlot {
@@ -42,10 +45,21 @@ impl DiskSlot {
         len: usize,
         deadline: Timestamp,
     ) -> Self {
+        let place = (extent as u128) << EXTENT_BITS | u128::from(offset);
+        let record = u128::from(!deadline.is_never()) << LEN_BITS | len as u128;
+        let bits = place << OFFSET_SHIFT | record << DEADLINE_BITS;
+        Self { fingerprint, rest: [(bits >> 64) as u64, bits as u64] }.with_deadline(deadline)
+    }
+
+    /// This slot for an entry that has been given another deadline than its record has.
+    pub(super) fn with_deadline(mut self, deadline: Timestamp) -> Self {
         let deadline = if deadline.is_never() { NEVER } else { deadline.min(FAR).as_millis() };
-        let place = (extent as u128) << 32 | u128::from(offset);
-        let bits = (place << LEN_BITS | len as u128) << DEADLINE_BITS | u128::from(deadline);
-        Self { fingerprint, rest: [(bits >> 64) as u64, bits as u64] }
+        self.rest[1] = self.rest[1] & !NEVER | deadline;
+        self
+    }
+
+    pub(super) fn is_timed(self) -> bool {
+        self.field(DEADLINE_BITS + LEN_BITS, 1) == 1
     }
 
     fn field(self, shift: u32, bits: u32) -> u64 {
@@ -62,11 +76,11 @@ impl DiskSlot {
     }
 
     pub(super) fn extent(self) -> usize {
-        self.field(DEADLINE_BITS + LEN_BITS + 32, EXTENTS_MAX.ilog2()) as usize
+        self.field(OFFSET_SHIFT + EXTENT_BITS, EXTENTS_MAX.ilog2()) as usize
     }
 
     pub(super) fn offset(self) -> u64 {
-        self.field(DEADLINE_BITS + LEN_BITS, 32)
+        self.field(OFFSET_SHIFT, EXTENT_BITS)
     }
 
     pub(super) fn len(self) -> usize {
@@ -217,8 +231,8 @@ mod tests {
     #[test]
     fn a_slot_keeps_the_largest_value_of_each_field() {
         let slot =
-            DiskSlot::new(1, EXTENTS_MAX - 1, u32::MAX - 1, (1 << LEN_BITS) - 3, FAR.shifted(9));
-        assert_eq!((slot.extent(), slot.offset()), (EXTENTS_MAX - 1, u64::from(u32::MAX - 1)));
+            DiskSlot::new(1, EXTENTS_MAX - 1, u32::MAX / 2, (1 << LEN_BITS) - 3, FAR.shifted(9));
+        assert_eq!((slot.extent(), slot.offset()), (EXTENTS_MAX - 1, u64::from(u32::MAX / 2)));
         assert_eq!((slot.len(), slot.deadline()), ((1 << LEN_BITS) - 3, FAR));
     }
 

@@ -1,6 +1,6 @@
 //! `CONFIG GET`: the settings that have a counterpart in Redis, under its names.
 
-use super::info::{EVICTION_POLICY, keeps_log};
+use super::info::{eviction_policy, keeps_log};
 use crate::server::helpers::HelperQueue;
 use crate::server::resp::call::Call;
 use crate::server::resp::error::{CommandError, CommandResult};
@@ -29,7 +29,7 @@ fn parameters(cache: &Cache, settings: &Settings) -> CommandResult<Vec<(&'static
         ("io-threads", cache.shard_count().to_string()),
         ("maxclients", settings.max_connections.to_string()),
         ("maxmemory", stats.bytes_allowed.to_string()),
-        ("maxmemory-policy", EVICTION_POLICY.into()),
+        ("maxmemory-policy", eviction_policy(cache).into()),
         ("notify-keyspace-events", String::new()),
         ("port", address.map_or(0, |address| address.port()).to_string()),
         ("proto-max-bulk-len", cache.engine.limits.value_bytes.to_string()),

@@ -15,12 +15,19 @@ use crate::server::resp::value::Value;
 use crate::server::state::ServerState;
 use crate::server::traffic::{Counter, Protocol, ProtocolCounters, Verdict};
 use crate::shard::{Census, Database};
-use crate::{Cache, Persistence, Stats, StorageStats};
+use crate::{Cache, EvictKeys, Persistence, Stats, StorageStats};
 
 /// The Redis whose replies these are. Clients choose their commands by it.
 pub(super) const REDIS_VERSION: &str = "7.0.15";
-/// Redis's nearest name: any key may be evicted, and a write is never refused for lack of memory.
-pub(super) const EVICTION_POLICY: &str = "allkeys-lru";
+
+/// Redis's nearest name for what `cache` evicts.
+pub(super) fn eviction_policy(cache: &Cache) -> &'static str {
+    match cache.engine.evict_keys {
+        EvictKeys::None => "noeviction",
+        EvictKeys::Volatile => "volatile-lru",
+        EvictKeys::All => "allkeys-lru",
+    }
+}
 
 type Section = fn(&mut InfoText<'_>) -> CommandResult;
 
@@ -121,6 +128,7 @@ fn resident_bytes() -> Option<u64> {
 
 fn memory(report: &mut InfoText<'_>) -> CommandResult {
     let stats = report.stats;
+    let policy = eviction_policy(report.cache);
     let buffers = report.server.buffer_bytes();
     let used = stats.bytes_used + stats.index_bytes;
     report.size("used_memory", used);
@@ -135,7 +143,7 @@ fn memory(report: &mut InfoText<'_>) -> CommandResult {
         .field("allocator_allocated", stats.bytes_allocated)
         .field("mem_clients_normal", buffers)
         .size("maxmemory", stats.bytes_allowed)
-        .field("maxmemory_policy", EVICTION_POLICY)
+        .field("maxmemory_policy", policy)
         .done()
 }
 

@@ -9,7 +9,7 @@ use crate::server::resp::call::Call;
 use crate::server::resp::error::{CommandError, CommandResult};
 use crate::server::resp::float;
 use crate::server::resp::replies::{ReplyKind, Scale, Unit};
-use crate::store::{Action, Condition, Expiry, Refusal, Request, add_integer, parse_integer};
+use crate::store::{Action, Condition, Expiry, Request, add_integer, parse_integer};
 
 pub(crate) fn get(call: &mut Call) -> CommandResult {
     call.read(call.key(), true);
@@ -164,16 +164,7 @@ pub(crate) fn mset(call: &mut Call) -> CommandResult {
 }
 
 pub(crate) fn append(call: &mut Call) -> CommandResult {
-    fn join(current: Option<&[u8]>, suffix: &[u8], out: &mut Vec<u8>) -> Result<(), Refusal> {
-        out.extend_from_slice(current.unwrap_or_default());
-        out.extend_from_slice(suffix);
-        Ok(())
-    }
-    call.perform(
-        Action::Modify { modifier: join, fetch: false },
-        call.arguments.at(2),
-        ReplyKind::Sum,
-    )
+    call.perform(Action::Append, call.arguments.at(2), ReplyKind::Sum)
 }
 
 pub(crate) fn strlen(call: &mut Call) -> CommandResult {

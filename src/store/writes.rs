@@ -1,0 +1,245 @@
+//! The ways in which a key changes. Each changes the shard, and then announces that.
+
+use super::request::Refusal;
+use super::state::{Residence, Store};
+use crate::base::scratch;
+use crate::base::time::Timestamp;
+use crate::handoff::{Applier, PendingWrite, WriteKind, WritePause};
+use crate::shard::{
+    Change, EvictKeys, KEY_BYTES_MAX, Key, KeyHash, Meta, RemovalCause, Subscriber,
+};
+use crate::storage::{FetchedRecords, Need, ShardStorage};
+
+impl Store {
+    fn has_disk_tier(&self) -> bool {
+        self.storage().and_then(ShardStorage::tier).is_some()
+    }
+
+    /// Fails if giving `key` a value of `len` bytes would evict a protected entry.
+    #[inline(always)]
+    pub(super) fn check_room(
+        &mut self,
+        key: Key<'_>,
+        len: usize,
+        deadline: Timestamp,
+    ) -> Result<(), Refusal> {
+        let has_room = self.evict_keys == EvictKeys::All
+            || self.shard.clock().has_passed(deadline)
+            || match self.changes.storage.as_mut().and_then(|storage| storage.tier_mut()) {
+                Some((tier, _)) => tier.has_room(key, len, deadline),
+                None => self.shard.has_room(key, len, deadline),
+            };
+        if has_room { Ok(()) } else { Err(Refusal::Full) }
+    }
+
+    /// A pending write cannot be refused. So callers must send requests once the writes that their queues can
+    /// hold might not fit.
+    #[inline(always)]
+    pub(super) fn update_gate(&mut self) {
+        if self.shard.evict_keys() != EvictKeys::All {
+            let must_pause = !self.shard.surely_has_room(self.pending_writes_max);
+            if must_pause != self.pause.is_some() {
+                self.pause = must_pause.then(|| WritePause::new(&self.changes.gate));
+            }
+        }
+    }
+
+    /// Returns the entry that is replaced.
+    #[inline(always)]
+    pub(super) fn put(&mut self, key: Key<'_>, value: &[u8], deadline: Timestamp) -> Option<Meta> {
+        self.put_keeping(key, value, deadline, None)
+    }
+
+    /// With `kept_len`, that much of `value` is the key's present value, and storage takes an amendment.
+    #[inline(always)]
+    fn put_keeping(
+        &mut self,
+        key: Key<'_>,
+        value: &[u8],
+        deadline: Timestamp,
+        kept_len: Option<usize>,
+    ) -> Option<Meta> {
+        let on_disk = self.on_disk(key);
+        if self.shard.clock().has_passed(deadline) {
+            // A caller may be renewing this very write, which it found pending and still alive.
+            self.changes.around_unasked_removal(key.hash, || {});
+            return self.remove(key, RemovalCause::Replaced).or(on_disk);
+        }
+        let in_memory =
+            if value.len() <= self.memory_value_bytes && self.shard.passes_filter(key, value) {
+                self.shard.set(key, value, deadline, &mut self.changes)
+            } else if self.has_disk_tier() {
+                self.drop_from_memory(key, RemovalCause::Replaced)
+            } else {
+                return self.remove(key, RemovalCause::Replaced);
+            };
+        let replaced = in_memory.or(on_disk);
+        // The old value may have been evicted to make room for the new one.
+        self.changes.notify(match kept_len.filter(|_| replaced.is_some()) {
+            Some(kept_len) => Change::Amend { key, kept_len, suffix: &value[kept_len..], deadline },
+            None => Change::Put { key, value, deadline },
+        });
+        self.update_gate();
+        replaced
+    }
+
+    #[inline(never)]
+    pub(super) fn remove(&mut self, key: Key<'_>, cause: RemovalCause) -> Option<Meta> {
+        if key.bytes.len() > KEY_BYTES_MAX {
+            return None;
+        }
+        self.changes.notify(Change::Remove { key });
+        self.drop_from_memory(key, cause)
+    }
+
+    pub(super) fn takes_amendment(
+        &self,
+        key: Key<'_>,
+        old: Meta,
+        suffix_len: usize,
+        deadline: Timestamp,
+    ) -> bool {
+        self.storage().is_none_or(|storage| storage.takes_amendment(key, old, suffix_len, deadline))
+    }
+
+    pub(super) fn retime(
+        &mut self,
+        key: Key<'_>,
+        mut residence: Residence,
+        deadline: Timestamp,
+    ) -> Result<(), Refusal> {
+        if self.shard.clock().has_passed(deadline) {
+            self.remove(key, RemovalCause::Expired);
+            return Ok(());
+        }
+        let old = residence.current(&self.shard, &self.record).meta;
+        if self.evict_keys.protects(deadline) && !self.evict_keys.protects(old.deadline) {
+            self.check_room(key, old.value_len, deadline)?;
+        }
+        let mut is_amendment = self.takes_amendment(key, old, 0, deadline);
+        if let Residence::Memory(found) = residence {
+            is_amendment &= self.shard.set_deadline(key, found, deadline, &mut self.changes)
+                || self.has_disk_tier();
+            if !is_amendment {
+                let found = self.shard.find(key, &mut self.changes);
+                residence = Residence::Memory(found.expect("the entry has just been written"));
+            }
+        }
+        if is_amendment {
+            self.changes.notify(Change::Amend {
+                key,
+                kept_len: old.value_len,
+                suffix: &[],
+                deadline,
+            });
+        } else {
+            let value =
+                residence.current(&self.shard, &self.record).value.bytes(&mut self.gathered);
+            self.changes.notify(Change::Put { key, value, deadline });
+            scratch::trim(&mut self.gathered);
+        }
+        self.update_gate();
+        Ok(())
+    }
+
+    pub(super) fn append(
+        &mut self,
+        key: Key<'_>,
+        residence: Residence,
+        suffix: &[u8],
+    ) -> Result<(), Refusal> {
+        let old = residence.current(&self.shard, &self.record).meta;
+        let Meta { value_len: kept_len, deadline } = old;
+        let len = kept_len + suffix.len();
+        self.check_room(key, len, deadline)?;
+        let is_amendment = self.takes_amendment(key, old, suffix.len(), deadline);
+        let is_done = is_amendment
+            && match residence {
+                Residence::Disk(_) => true,
+                Residence::Memory(found) => {
+                    len <= self.memory_value_bytes
+                        && self.shard.try_extend(found, suffix, &self.changes)
+                }
+            };
+        if is_done {
+            self.changes.notify(Change::Amend { key, kept_len, suffix, deadline });
+            self.shard.reclaim_after_extending(suffix.len(), &mut self.changes);
+            self.update_gate();
+        } else {
+            let mut value = std::mem::take(&mut self.gathered);
+            value.clear();
+            residence.current(&self.shard, &self.record).value.append_to(&mut value);
+            value.extend_from_slice(suffix);
+            self.put_keeping(key, &value, deadline, is_amendment.then_some(kept_len));
+            scratch::trim(&mut value);
+            self.gathered = value;
+        }
+        self.consolidate_one();
+        Ok(())
+    }
+
+    /// If the disk tier is short of room for what has been appended, logs one such value whole, provided that
+    /// takes no waiting.
+    fn consolidate_one(&mut self) {
+        let tier = self.changes.storage.as_mut().and_then(|storage| storage.tier_mut());
+        let Some(key) = tier.and_then(|(tier, _)| tier.index.key_to_consolidate()) else { return };
+        let (Key { database, hash, .. }, bytes) = (key, key.bytes.to_vec());
+        let key = Key { bytes: &bytes, database, hash };
+        if let Ok(Some(residence)) = self.look_up(key, Need::Value, &mut FetchedRecords::default())
+            && let Some(storage) = &mut self.changes.storage
+        {
+            let current = residence.current(&self.shard, &self.record);
+            storage.log_again(key, current.value, current.meta);
+        }
+    }
+
+    /// How much of `write` is the key's present value, if storage takes the rest as an amendment.
+    #[inline(never)]
+    fn kept_len(
+        &mut self,
+        PendingWrite { key, value, deadline, .. }: PendingWrite<'_>,
+    ) -> Option<usize> {
+        self.storage()?.log()?;
+        let found = self.shard.find(key, &mut self.changes)?;
+        let entry = self.shard.entry(found);
+        let old = entry.meta();
+        let suffix_len = value.len().checked_sub(old.value_len)?;
+        (self.takes_amendment(key, old, suffix_len, deadline) && entry.is_prefix_of(value))
+            .then_some(old.value_len)
+    }
+}
+
+/// A pending write has been admitted by an open gate, and counted by its caller.
+impl Applier for Store {
+    #[inline(always)]
+    fn prefetch(&mut self, hashes: &[KeyHash]) {
+        self.shard.prefetch_writes(hashes.iter().copied());
+    }
+
+    #[inline(always)]
+    fn apply(&mut self, write: PendingWrite<'_>, was_read: bool) {
+        let PendingWrite { kind, key, value, deadline } = write;
+        match kind {
+            WriteKind::Put | WriteKind::Loaded | WriteKind::Amended => {
+                if kind == WriteKind::Loaded {
+                    self.changes.loads.take_followers_in_slot(key).share(Some(value));
+                }
+                let kept_len = (kind == WriteKind::Amended).then(|| self.kept_len(write)).flatten();
+                self.put_keeping(key, value, deadline, kept_len);
+                if kept_len.is_some() {
+                    self.consolidate_one();
+                }
+                if was_read && let Some(found) = self.shard.find(key, &mut self.changes) {
+                    self.shard.touch(found);
+                }
+            }
+            WriteKind::Remove => _ = self.remove(key, RemovalCause::Removed),
+            WriteKind::BlindRemove => {
+                let on_disk = self.on_disk(key);
+                let in_memory = self.remove(key, RemovalCause::Removed);
+                self.count_removal(in_memory.or(on_disk).is_some());
+            }
+            WriteKind::Reap => _ = self.is_in_memory(key),
+        }
+    }
+}
