@@ -234,7 +234,11 @@ impl Scheduler {
 
     /// Runs a job that has no blocked one ahead of it. Returns false if it is now blocked itself.
     fn run(&mut self, store: &mut Store, mut job: Job) -> bool {
-        let progress = self.advance(store, &mut job);
+        let mut progress = self.advance(store, &mut job);
+        while progress == Err(Wait::PendingWrites) {
+            self.stop_pending_writes(store);
+            progress = self.advance(store, &mut job);
+        }
         if progress.is_err() && job.holds_shard && job.origin != Origin::Closure {
             // This owner's other connections go on being served, and must not see half a transaction.
             self.gate.pause_reads();
@@ -242,7 +246,7 @@ impl Scheduler {
         match progress {
             Ok(()) => self.finish(store, job),
             Err(Wait::Disk) => self.start_reads(store, job),
-            Err(Wait::Log | Wait::Space | Wait::Held) => {
+            Err(Wait::Log | Wait::Space | Wait::Held | Wait::PendingWrites) => {
                 self.blocked.push_front(job);
                 return false;
             }
@@ -344,6 +348,17 @@ impl Scheduler {
         self.holder_pause = Some(WritePause::new(&self.gate));
         self.inbox.doorbell.synchronize();
         self.drain(store);
+    }
+
+    /// Closes the gate, applies every pending write, and makes those fail that are under way.
+    #[cold]
+    fn stop_pending_writes(&mut self, store: &mut Store) {
+        let pause = WritePause::new(&self.gate);
+        self.order.claim_every_key(store);
+        if !self.is_held() {
+            self.order.release_claims();
+        }
+        store.note_no_pending_writes(pause);
     }
 
     /// Gives the shard to a closure, until [`Scheduler::release`].

@@ -119,6 +119,8 @@ impl Shortcuts {
         let sender = self.senders[shard.index()].as_mut()?;
         for _ in 0..ATTEMPTS {
             let mut view = CellView::new(route.pending.state(CellId::of(key.hash)));
+            // After the cell: see `WriteOrder::claim_every_key`.
+            route.gate.state().allows_pending_writes(durability).then_some(())?;
             let Ok(()) = route.pending.fill_view(&mut view, key) else { continue };
             match sender.send(&view, write, Basis::Blind) {
                 Ok(()) => {
@@ -227,6 +229,10 @@ impl Shortcuts {
     ) -> Result<Answer, Declined> {
         let Request { action, key, .. } = *request;
         let state = route.pending.state(CellId::of(key.hash));
+        // After the cell: see `WriteOrder::claim_every_key`.
+        if !route.gate.state().allows_pending_writes(Durability::AsConfigured) {
+            return Err(Declined::AskOwner);
+        }
         let mut view = CellView::new(state);
         route.pending.fill_view(&mut view, key).map_err(|Overtaken| Declined::Raced)?;
         let needs_value = action.need() == Need::Value;

@@ -85,6 +85,16 @@ impl WriteOrder {
         self.drain_key(store, hash);
     }
 
+    /// Like [`WriteOrder::claim_key`], for all keys. A caller looks at the gate after it has read its cell, so
+    /// under a pause no write can follow the release either.
+    pub(super) fn claim_every_key(&mut self, store: &mut Store) {
+        if self.claimed.len() < CellId::all().len() {
+            self.drain(store);
+            CellId::all().for_each(|cell| self.claim(cell));
+            self.drain_every_cell(store);
+        }
+    }
+
     #[inline(always)]
     pub(super) fn release_claims(&mut self) {
         while let Some(cell) = self.claimed.pop() {
@@ -131,11 +141,8 @@ impl WriteOrder {
             self.drain(store);
         } else if !must_claim {
             self.drain_every_cell(store);
-        } else if self.claimed.len() < CellId::all().len() {
-            // As in `claim_key`, the long part comes first.
-            self.drain(store);
-            CellId::all().for_each(|cell| self.claim(cell));
-            self.drain_every_cell(store);
+        } else {
+            self.claim_every_key(store);
         }
         if matches!(request.action, Action::Clear) && request.key.database == Database::FIRST {
             self.loads.cancel_all();

@@ -10,9 +10,9 @@ use crate::base::scratch;
 use crate::base::time::Timestamp;
 
 impl Shard {
-    /// Gives the entry of `key` another deadline. Returns false if that took a copy of the entry, and
-    /// the original was evicted to make room for it. If the deadline protects the entry for the first
-    /// time, [`Shard::has_room`] must hold.
+    /// Gives the entry of `key` another deadline. Returns false if that took room, and the entry was evicted
+    /// for it. A short one is then written anew, and a chain is gone. If the deadline protects the entry for
+    /// the first time, [`Shard::has_room`] must hold.
     pub(crate) fn set_deadline(
         &mut self,
         key: Key<'_>,
@@ -29,34 +29,27 @@ impl Shard {
         let [was_protected, is_protected] =
             [old, deadline].map(|deadline| self.config.evict_keys.protects(deadline));
         if !header.is_timed() || was_protected != is_protected || self.is_owed(found.position) {
-            if !(was_protected && header.is_linked()) {
+            if !header.is_linked() || is_protected && !was_protected {
                 return self.rewrite(key, found, &[], deadline, changes);
             }
-            // A full shard has no room for a second copy of a protected chain.
-            found = self.move_protected_entry(key, is_protected, changes);
+            // The pieces stay where they are, since there may be no room for a second copy.
+            self.note_renewal(found);
+            self.free_blocks(1, changes);
+            let Some(old) = self.locate(key) else { return false };
+            let queue = match is_protected {
+                true => Queue::PROTECTED,
+                false => self.policy.queue_for_overwrite(self.queue_of(old.position)),
+            };
+            if was_protected && !is_protected {
+                self.protected.subtract(self.charge(header));
+            }
+            found = Found { position: self.relocate(old.position, Some(old), queue), ..old };
         }
         let expiring = &mut self.census[key.database.index()].expiring;
         *expiring = *expiring + u64::from(!deadline.is_never()) - u64::from(!old.is_never());
         self.note_renewal(found);
         self.ring.set_deadline(found.position, header, deadline);
         true
-    }
-
-    /// Moves the protected entry of `key`, without its pieces, to where it belongs now.
-    fn move_protected_entry(
-        &mut self,
-        key: Key<'_>,
-        stays_protected: bool,
-        changes: &mut impl Subscriber,
-    ) -> Found {
-        self.free_blocks(1, changes);
-        let found = self.locate(key).expect("a protected entry is not evicted");
-        let mut queue = Queue::PROTECTED;
-        if !stays_protected {
-            self.protected.subtract(self.charge(self.entry(found).header));
-            queue = self.policy.queue_for_overwrite(queue);
-        }
-        Found { position: self.relocate(found.position, Some(found), queue), ..found }
     }
 
     /// Writes the entry anew, with `suffix` added. Returns false if the original was evicted for that.

@@ -199,10 +199,11 @@ impl Header {
         self.0 & Self::IDENTITY == identity.0
     }
 
-    /// Whether this is the entry `identity`, with its value inline, and with a deadline or without.
+    /// Whether this is the entry `identity`, with its value inline and not being overwritten, and with a
+    /// deadline or without.
     #[inline(always)]
     pub(super) fn is_plain(self, identity: Self, timed: bool) -> bool {
-        self.0 & (Self::IDENTITY | Self::LINKED | Self::TIMED)
+        self.0 & (Self::IDENTITY | Self::LINKED | Self::TIMED | Self::OVERWRITING)
             == identity.0 | if timed { Self::TIMED } else { 0 }
     }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::budget::RESERVE_BLOCKS;
-use super::entry::BLOCK_WORDS;
+use super::entry::{BLOCK_WORDS, PIECE_WORDS};
 use crate::base::time::Timestamp;
 use crate::base::words::WORD_BYTES;
 
@@ -62,6 +62,14 @@ impl Protected {
     /// more than an entry's header and deadline.
     pub(crate) fn at_most(bytes: usize, bytes_each: usize) -> Self {
         Self { entries: bytes / bytes_each, words: 2 * bytes / WORD_BYTES }
+    }
+
+    /// These, and at most one more entry whose key and value take `bytes`.
+    pub(crate) fn with_entry(self, bytes: usize) -> Self {
+        Self {
+            entries: self.entries + 1,
+            words: self.words + 2 * (bytes / WORD_BYTES + PIECE_WORDS),
+        }
     }
 
     #[inline]

@@ -59,7 +59,7 @@ impl Shard {
     /// Makes room for `demand`, and returns its queue, which a generation switch may have changed.
     #[inline(never)]
     pub(super) fn make_room(&mut self, demand: Demand, changes: &mut impl Subscriber) -> Queue {
-        let Demand { queue, words, adds_key, mut kept_blocks } = demand;
+        let Demand { queue, words, adds_key, kept_blocks } = demand;
         let needed = words.div_ceil(BLOCK_WORDS);
         let current = |shard: &Self| match queue {
             Queue::PROTECTED => queue,
@@ -70,10 +70,7 @@ impl Shard {
             self.switch_generation();
         }
         if adds_key {
-            if self.is_restoring_losslessly() {
-                kept_blocks = kept_blocks.max(self.packed_blocks() + needed + RESERVE_BLOCKS);
-            }
-            self.make_room_for_key(kept_blocks, changes);
+            self.make_room_for_key(kept_blocks, needed, changes);
         }
         if !self.ring.blocks.fits(current(self), words) {
             self.prepare_new_blocks(words, changes);
@@ -104,20 +101,36 @@ impl Shard {
         }
     }
 
-    fn make_room_for_key(&mut self, kept_blocks: usize, changes: &mut impl Subscriber) {
-        self.consider_growing(kept_blocks);
-        let must_grow = |shard: &Self| {
-            shard.indexed >= shard.sizing.slots_limit
-                && (!shard.has_evictable_entries() || shard.is_restoring_losslessly())
-        };
-        while must_grow(self) && self.is_resizing() {
-            self.finish_resize(changes);
+    /// The index must leave the ring `kept_blocks`. The write takes up to `needed` new ones.
+    fn make_room_for_key(
+        &mut self,
+        kept_blocks: usize,
+        needed: usize,
+        changes: &mut impl Subscriber,
+    ) {
+        if self.is_restoring_losslessly() {
+            let for_all =
+                (self.packed_blocks() + needed + RESERVE_BLOCKS).min(self.sizing.blocks_limit);
+            self.grow_without_evicting(kept_blocks.max(for_all), changes);
+        } else {
             self.consider_growing(kept_blocks);
+        }
+        if !self.has_evictable_entries() {
+            self.grow_without_evicting(kept_blocks, changes);
         }
         let ceiling = self.entries_with_overdraft() - 1;
         // A log may show an overdraft, and then the evictions that ended it.
         let target = if self.restoring.is_some() { ceiling } else { self.sizing.entries_limit - 1 };
         self.evict_down_to(target, ceiling, changes);
+    }
+
+    /// Starts to grow the index if that is due, and finishes at once if it has no slot left.
+    fn grow_without_evicting(&mut self, kept_blocks: usize, changes: &mut impl Subscriber) {
+        self.consider_growing(kept_blocks);
+        while self.indexed >= self.sizing.slots_limit && self.is_resizing() {
+            self.finish_resize(changes);
+            self.consider_growing(kept_blocks);
+        }
     }
 
     /// A write that meets a long run of entries in use does not evict one of them to keep to the user's

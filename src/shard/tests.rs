@@ -218,9 +218,12 @@ impl Model {
                         || self.shard.has_room(key, value.len(), deadline))
                 {
                     let found = self.shard.find(key, &mut self.evicted).unwrap();
-                    self.shard.set_deadline(key, found, deadline, &mut self.evicted);
+                    let has_stayed =
+                        self.shard.set_deadline(key, found, deadline, &mut self.evicted);
                     self.forget_evicted();
-                    self.contents.insert(name, (value, deadline));
+                    if has_stayed || self.shard.find(key, &mut self.evicted).is_some() {
+                        self.contents.insert(name, (value, deadline));
+                    }
                 }
             }
             950..970 => self.clock.advance(Duration::from_millis(self.random.u64(..20))),

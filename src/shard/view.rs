@@ -178,7 +178,8 @@ impl View {
         frame(meta, out);
         let whole = words::append_within_capacity(value, meta.value_len, out)
             || words::append(value, meta.value_len, out);
-        if whole && is_unrevised(header_word, header) && self.epoch_is(start) {
+        // Any change will do for a doubt, and this takes the fewest instructions that wait for the header.
+        if whole && header_after_copy(header_word).0 == header.0 && self.epoch_is(start) {
             return Some(meta);
         }
         out.truncate(kept);
@@ -209,7 +210,7 @@ impl View {
                 let copied = words::append_within_capacity(value, meta.value_len, out)
                     || words::append(value, meta.value_len, out);
                 copied
-                    && is_unrevised(&found.words[0], found.header)
+                    && header_after_copy(&found.words[0]).is_unrevised_since(found.header)
                     && self.is_intact(found.position, start)
             };
             self.warm(found.slot);
@@ -374,12 +375,12 @@ impl View {
     }
 }
 
-/// Whether the entry whose header `word` was `header` has kept its value throughout. The epoch must be
+/// The header in `word` once more, to see whether its entry has kept its value. The epoch must be
 /// checked afterwards, or the word may by now be something else.
 #[inline(always)]
-fn is_unrevised(word: &AtomicU64, header: Header) -> bool {
+fn header_after_copy(word: &AtomicU64) -> Header {
     // Acquire fence: pairs with the one in `Ring::overwrite`. If any of the copy is of a new value, the
     // load below finds the header changed.
     fence(Acquire);
-    Header(word.load(Relaxed)).is_unrevised_since(header)
+    Header(word.load(Relaxed))
 }

@@ -31,6 +31,8 @@ pub(crate) enum Wait {
     Disk,
     /// A transaction or a closure to let go of the shard, and so of the key.
     Held,
+    /// Every pending write to be applied, and no more to be made. Room is kept for those until then.
+    PendingWrites,
 }
 
 impl From<Backpressure> for Wait {
@@ -43,7 +45,7 @@ impl From<Backpressure> for Wait {
 }
 
 /// Why a request did not go ahead.
-enum Obstacle {
+pub(super) enum Obstacle {
     Refused(Refusal),
     Wait(Wait),
 }
@@ -96,6 +98,7 @@ pub(crate) struct Store {
     pub(super) evict_keys: EvictKeys,
     pub(super) pending_writes_max: Protected,
     pub(super) pause: Option<WritePause>,
+    pub(super) has_no_pending_writes: bool,
     /// The longest value that the ring takes. With a disk tier, longer ones live on disk alone.
     pub(super) memory_value_bytes: usize,
     /// `None` if statistics are off.
@@ -127,6 +130,7 @@ impl Store {
             evict_keys: config.evict_keys,
             pending_writes_max: config.pending_writes_max,
             pause: None,
+            has_no_pending_writes: false,
             traffic: config.counts_stats.then(Traffic::default),
             record: RecordBuffer::default(),
             scratch: Scratch::default(),
@@ -264,7 +268,14 @@ impl Store {
         let Request { action, key, .. } = *request;
         let residence = self.look_up(key, self.need(request), fetched)?;
         let mut followers = None;
-        if let Action::Set { condition: Condition::Leading, .. } = action {
+        if let Action::Set { condition: Condition::Leading, expiry, .. } = action {
+            // The followers can be taken only once, so any wait must come first.
+            let deadline = self.rules.deadline(expiry, None, || self.shard.clock().moment());
+            if let Err(wait @ Obstacle::Wait(_)) =
+                self.check_room(key, request.value.len(), deadline)
+            {
+                return Err(wait);
+            }
             followers = self.changes.loads.take_followers(key, LoadId::from_bytes(request.operand));
             if followers.is_none() || residence.is_some() {
                 return Ok(Outcome::default());
@@ -277,20 +288,19 @@ impl Store {
         let kept = out.len();
         let decided = decide(request, current, rules, &mut scratch, out);
         let effect = decided.map_or(Effect::None, |(_, effect)| effect);
-        let decided = match self.carry_out(effect, request, residence) {
-            Ok(()) => decided,
+        let result = match self.carry_out(effect, request, residence) {
+            Ok(()) => decided.map(|(outcome, _)| outcome).map_err(Obstacle::Refused),
             // What has been loaded is of use to its callers although it cannot be kept.
-            Err(_) if followers.is_some() => Ok((Outcome::default(), Effect::None)),
-            Err(refusal) => {
+            Err(_) if followers.is_some() => Ok(Outcome::default()),
+            Err(obstacle) => {
                 out.truncate(kept);
-                Err(refusal)
+                Err(obstacle)
             }
         };
         // Only now, or a follower could return the value and then miss it.
         if let Some(followers) = followers {
             followers.share(Some(request.value));
         }
-        let result = decided.map(|(outcome, _)| outcome).map_err(Obstacle::Refused);
         scratch.trim();
         self.scratch = scratch;
         result
@@ -348,7 +358,7 @@ impl Store {
         effect: Effect<'_>,
         request: &Request<'_>,
         residence: Option<Residence>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Obstacle> {
         let key = request.key;
         match (effect, residence) {
             (Effect::Append(suffix), _) => {

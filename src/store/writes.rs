@@ -1,12 +1,12 @@
 //! The ways in which a key changes. Each changes the shard, and then announces that.
 
 use super::request::Refusal;
-use super::state::{Residence, Store};
+use super::state::{Obstacle, Residence, Store, Wait};
 use crate::base::scratch;
 use crate::base::time::Timestamp;
 use crate::handoff::{Applier, PendingWrite, WriteKind, WritePause};
 use crate::shard::{
-    Change, EvictKeys, KEY_BYTES_MAX, Key, KeyHash, Meta, RemovalCause, Subscriber,
+    Change, EvictKeys, KEY_BYTES_MAX, Key, KeyHash, Meta, Protected, RemovalCause, Subscriber,
 };
 use crate::storage::{FetchedRecords, Need, ShardStorage};
 
@@ -15,21 +15,40 @@ impl Store {
         self.storage().and_then(ShardStorage::tier).is_some()
     }
 
-    /// Fails if giving `key` a value of `len` bytes would evict a protected entry.
+    /// Fails if giving `key` a value of `len` bytes would evict a protected entry, or might take the
+    /// room that is kept for pending writes.
     #[inline(always)]
     pub(super) fn check_room(
         &mut self,
         key: Key<'_>,
         len: usize,
         deadline: Timestamp,
-    ) -> Result<(), Refusal> {
-        let has_room = self.evict_keys == EvictKeys::All
-            || self.shard.clock().has_passed(deadline)
-            || match self.changes.storage.as_mut().and_then(|storage| storage.tier_mut()) {
-                Some((tier, _)) => tier.has_room(key, len, deadline),
-                None => self.shard.has_room(key, len, deadline),
-            };
-        if has_room { Ok(()) } else { Err(Refusal::Full) }
+    ) -> Result<(), Obstacle> {
+        if self.evict_keys == EvictKeys::All || self.shard.clock().has_passed(deadline) {
+            return Ok(());
+        }
+        let has_room = match self.changes.storage.as_mut().and_then(|storage| storage.tier_mut()) {
+            Some((tier, _)) => tier.has_room(key, len, deadline),
+            None => {
+                let with_this = self.pending_writes_max.with_entry(key.bytes.len() + len);
+                let may_be_pending =
+                    self.pending_writes_max != Protected::default() && !self.has_no_pending_writes;
+                if may_be_pending
+                    && self.evict_keys.protects(deadline)
+                    && !self.shard.surely_has_room(with_this)
+                {
+                    return Err(Obstacle::Wait(Wait::PendingWrites));
+                }
+                self.shard.has_room(key, len, deadline)
+            }
+        };
+        if has_room { Ok(()) } else { Err(Obstacle::Refused(Refusal::Full)) }
+    }
+
+    /// Answers a [`Wait::PendingWrites`]: there are none, and can be none while `pause` lasts.
+    pub(crate) fn note_no_pending_writes(&mut self, pause: WritePause) {
+        self.pause = Some(pause);
+        self.has_no_pending_writes = true;
     }
 
     /// A pending write cannot be refused. So callers must send requests once the writes that their queues can
@@ -40,6 +59,7 @@ impl Store {
             let must_pause = !self.shard.surely_has_room(self.pending_writes_max);
             if must_pause != self.pause.is_some() {
                 self.pause = must_pause.then(|| WritePause::new(&self.changes.gate));
+                self.has_no_pending_writes = false;
             }
         }
     }
@@ -105,9 +125,9 @@ impl Store {
     pub(super) fn retime(
         &mut self,
         key: Key<'_>,
-        mut residence: Residence,
+        residence: Residence,
         deadline: Timestamp,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Obstacle> {
         if self.shard.clock().has_passed(deadline) {
             self.remove(key, RemovalCause::Expired);
             return Ok(());
@@ -116,30 +136,40 @@ impl Store {
         if self.evict_keys.protects(deadline) && !self.evict_keys.protects(old.deadline) {
             self.check_room(key, old.value_len, deadline)?;
         }
-        let mut is_amendment = self.takes_amendment(key, old, 0, deadline);
-        if let Residence::Memory(found) = residence {
-            is_amendment &= self.shard.set_deadline(key, found, deadline, &mut self.changes)
-                || self.has_disk_tier();
-            if !is_amendment {
-                let found = self.shard.find(key, &mut self.changes);
-                residence = Residence::Memory(found.expect("the entry has just been written"));
-            }
+        let is_amendment = self.takes_amendment(key, old, 0, deadline);
+        // A disk tier's entry lasts whatever memory then makes of its copy.
+        let is_on_disk = self.has_disk_tier();
+        if is_on_disk {
+            self.announce_retime(key, residence, deadline, is_amendment);
         }
-        if is_amendment {
-            self.changes.notify(Change::Amend {
-                key,
-                kept_len: old.value_len,
-                suffix: &[],
-                deadline,
-            });
-        } else {
-            let value =
-                residence.current(&self.shard, &self.record).value.bytes(&mut self.gathered);
-            self.changes.notify(Change::Put { key, value, deadline });
-            scratch::trim(&mut self.gathered);
+        if let Residence::Memory(found) = residence {
+            let has_stayed = self.shard.set_deadline(key, found, deadline, &mut self.changes);
+            if !is_on_disk && let Some(found) = self.shard.find(key, &mut self.changes) {
+                self.announce_retime(
+                    key,
+                    Residence::Memory(found),
+                    deadline,
+                    is_amendment && has_stayed,
+                );
+            }
         }
         self.update_gate();
         Ok(())
+    }
+
+    fn announce_retime(
+        &mut self,
+        key: Key<'_>,
+        residence: Residence,
+        deadline: Timestamp,
+        is_amendment: bool,
+    ) {
+        let current = residence.current(&self.shard, &self.record);
+        self.changes.notify(match is_amendment {
+            true => Change::Amend { key, kept_len: current.meta.value_len, suffix: &[], deadline },
+            false => Change::Put { key, value: current.value.bytes(&mut self.gathered), deadline },
+        });
+        scratch::trim(&mut self.gathered);
     }
 
     pub(super) fn append(
@@ -147,7 +177,7 @@ impl Store {
         key: Key<'_>,
         residence: Residence,
         suffix: &[u8],
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Obstacle> {
         let old = residence.current(&self.shard, &self.record).meta;
         let Meta { value_len: kept_len, deadline } = old;
         let len = kept_len + suffix.len();

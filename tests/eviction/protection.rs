@@ -105,3 +105,18 @@ fn no_write_that_returned_is_lost_when_many_threads_fill_the_cache() {
         assert_eq!(read(&cache, numbers.clone()), numbers.count());
     }
 }
+
+#[test]
+fn a_closure_that_fills_the_shard_leaves_no_pending_write_without_room() {
+    const LIMIT: usize = 200_000;
+    let cache = protecting(1 << 30, EvictKeys::None).max_entries(LIMIT).build().unwrap();
+    let written = std::thread::scope(|scope| {
+        let caller = scope.spawn(|| fill(&cache, 0, 8));
+        let is_stored = |shard: &mut rondel::Local<'_>, number| shard.set(key(number), "").is_ok();
+        let filled = cache.run_on(0, move |shard| {
+            (1 << 32..).take_while(|&number| is_stored(shard, number)).count()
+        });
+        filled.unwrap() + caller.join().unwrap() as usize
+    });
+    assert_eq!((written, cache.len().unwrap()), (LIMIT, LIMIT));
+}

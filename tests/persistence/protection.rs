@@ -99,3 +99,65 @@ fn a_maximum_age_cannot_be_combined_with_protection() {
     let builder = tiered(&directory).disk_max_age(HOUR).evict_keys(EvictKeys::Volatile);
     assert!(matches!(builder.build(), Err(Error::Config(_))));
 }
+
+#[test]
+fn the_smallest_shard_restarts_with_many_tiny_keys_among_dead_ones() {
+    for churn in [2000, 3500, 4200] {
+        let directory = directory();
+        let open = || {
+            log_only(&directory)
+                .shards(1)
+                .max_bytes(256 << 10)
+                .evict_keys(EvictKeys::None)
+                .build()
+                .unwrap()
+        };
+        let cache = open();
+        let write = |keys: std::ops::Range<u16>| {
+            cache.set_many(keys.map(|key| (key.to_be_bytes(), ""))).unwrap()
+        };
+        write(0..500);
+        (0..churn).for_each(|_| assert!(cache.set("temp", "").and(cache.remove("temp")).unwrap()));
+        write(500..1500);
+        cache.close().unwrap();
+        assert_eq!(open().len().unwrap(), 1500);
+    }
+}
+
+#[test]
+fn a_key_that_was_renewed_counts_at_a_restart_but_not_for_an_earlier_life() {
+    let (directory, clock) = (directory(), rondel::ManualClock::new());
+    let open = |entries| {
+        let builder =
+            log_only(&directory).shards(1).max_entries(entries).manual_clock(clock.clone());
+        builder.evict_keys(EvictKeys::None).build()
+    };
+    let cache = open(2).unwrap();
+    cache.set_with_ttl("session", [1; 1000], HOUR).unwrap();
+    clock.advance(HOUR);
+    cache.set_many([("kept", ""), ("also kept", "")]).unwrap();
+    cache.remove("kept").unwrap();
+    cache.set_with_ttl("session", [2; 1000], HOUR).unwrap();
+    [2, 9].into_iter().for_each(|hours| assert!(cache.set_ttl("session", hours * HOUR).unwrap()));
+    cache.close().unwrap();
+    clock.advance(3 * HOUR);
+    assert!(matches!(open(1), Err(Error::Config(_))));
+    assert_eq!(key_set(&open(2).unwrap()), ["also kept", "session"].map(Vec::from).into());
+}
+
+#[test]
+fn a_segment_that_cannot_be_read_for_a_while_keeps_its_protected_keys() {
+    let directory = directory();
+    let cache = small_tier(directory.path()).evict_keys(EvictKeys::Volatile).build().unwrap();
+    cache.set_many(pairs(100, 1, 1000)).unwrap();
+    cache.snapshot().unwrap();
+    cache.clear_memory().unwrap();
+    let logs = files(&directory, ".log");
+    let set_version = |digit| logs.iter().for_each(|log| edit(log, |bytes| bytes[10] = digit));
+    let write = |number| cache.set_with_ttl(format!("passing{number}"), [0; 1000], HOUR);
+    set_version(b'9');
+    assert!((0..10_000).any(|number| write(number).is_err()));
+    set_version(b'2');
+    (0..5000).for_each(|number| wait_until(|| write(number).is_ok()));
+    assert!(pairs(100, 1, 1000).all(|(key, value)| cache.get(key).unwrap() == Some(value)));
+}

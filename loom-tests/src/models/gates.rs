@@ -2,10 +2,11 @@
 
 use loom::thread;
 
+use super::two_keys::{Cache, key};
 use super::{doorbell, explore, gate};
 use crate::base::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::base::sync::{Arc, AtomicBool, AtomicU64};
-use crate::handoff::{Durability, Stop, WritePause};
+use crate::handoff::{Basis, Durability, Stop, WritePause};
 
 #[test]
 fn a_reader_let_back_in_finds_the_whole_transaction() {
@@ -79,5 +80,24 @@ fn a_caller_let_decide_finds_what_the_owner_wrote_without_a_claim() {
         shard.store(1, Relaxed);
         gate.let_callers_decide_if_asked();
         assert_ne!(caller.join().unwrap(), Some(0));
+    });
+}
+
+/// Follows `Scheduler::stop_pending_writes`.
+#[test]
+fn no_write_that_was_under_way_takes_effect_once_pending_writes_are_stopped() {
+    explore(3, || {
+        let mut cache = Cache::new();
+        let mut writer = cache.writer(0);
+        let gate = cache.owner.inbox.gate.clone();
+        let caller = thread::spawn(move || {
+            let view = writer.reader.view(key()).unwrap();
+            let is_open = gate.state().allows_pending_writes(Durability::AsConfigured);
+            (is_open && writer.send(&view, key(), 1, Basis::Blind).is_ok(), writer)
+        });
+        let _pause = WritePause::new(&cache.owner.inbox.gate);
+        cache.claimed(Cache::drain_key);
+        let (has_written, _writer) = caller.join().unwrap();
+        assert_eq!(cache.value(), u64::from(has_written));
     });
 }

@@ -73,3 +73,23 @@ fn values_and_lifetimes_match_a_map() {
         }
     }
 }
+
+#[test]
+fn an_append_is_never_joined_to_a_stale_value_however_often_the_cache_restarts() {
+    let disk = SimulatedDisk::new(Image::default(), 0);
+    let open = || on(&disk).disk_bytes(64 << 20).recover_stale(true).build().unwrap();
+    // The ballast keeps each segment from being rewritten for its dead records.
+    open().set_many([("key", vec![1; 300]), ("ballast", vec![0; 1000])]).unwrap();
+    open().set("key", [2; 300]).unwrap();
+    let cache = open();
+    append(&cache, b"key", b"tail").and(cache.set("more ballast", [0; 1000])).unwrap();
+    cache.close().unwrap();
+    let lost =
+        disk.image().files().into_keys().filter(|name| name.ends_with(".log")).nth(1).unwrap();
+    disk.lose(&lost);
+    for _ in 0..2 {
+        let cache = open();
+        assert_eq!((cache.get("key").unwrap(), cache.len().unwrap()), (None, 2));
+        cache.compact().unwrap();
+    }
+}

@@ -32,6 +32,10 @@ struct Reading {
     is_intact: bool,
 }
 
+fn is_missing_file(error: &Error) -> bool {
+    matches!(error, Error::Io { source, .. } if source.kind() == std::io::ErrorKind::NotFound)
+}
+
 impl Compactor {
     /// Drops `oldest`, and rescues its keys in use if the allowance and the free `space` let it. Returns the
     /// bytes that were logged again.
@@ -148,10 +152,11 @@ impl Compactor {
         match saved {
             Ok(Reading { is_whole: true, is_intact: true }) => {}
             Ok(_) => segment.keep_aside(&self.shared.data_dir)?,
+            // The drop is tried again, unless the file is gone and its entries with it.
+            Err(error) if protects && !is_missing_file(&error) => return Err(error),
             Err(error @ (Error::Io { .. } | Error::Format { .. })) => {
                 self.shared.data_dir.health.note(&error)
             }
-            Err(error) if protects => return Err(error),
             Err(_) => {}
         }
         let take_rescued = |storage: &mut ShardStorage, _: &ShardClock| {

@@ -13,7 +13,7 @@ use crate::base::time::Timestamp;
 use crate::error::{Error, Result};
 use crate::shard::{Database, Key, KeyHash, UseLevel};
 use crate::storage::format::address::{Location, RecordAddress};
-use crate::storage::format::amendment::Amendment;
+use crate::storage::format::amendment::{Amendment, WHOLE_VALUE_BYTES_MAX};
 use crate::storage::format::record::Kind;
 use crate::storage::format::scanner::{Flaw, Record};
 
@@ -22,10 +22,20 @@ const PARALLEL_BYTES_MIN: u64 = 1 << 20;
 /// Windows that may wait for one shard.
 const SHARES_AHEAD: usize = 16;
 
-/// The hashes of keys whose amendments came too late: their entries had been left out as expired, or
-/// evicted, or could have been. A second reading that knows of them keeps those entries. A hash that two
-/// keys share only keeps one more until the end of recovery.
-pub(crate) type Amended = HashMap<u64, UseLevel, ahash::RandomState>;
+/// A record's place in the order of recovery: the number of its file, and its offset there.
+type Place = (usize, u64);
+
+/// A key whose amendments came too late: its entry had been left out as expired, or had been evicted, or could
+/// have been. A second reading that knows of this keeps the entry.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Foresight {
+    level: UseLevel,
+    /// The key's first record that must be kept although it has expired. Any before are of an earlier life.
+    expired_at: Option<Place>,
+}
+
+/// By the hash of the key. A hash that two keys share only keeps one more until the end of recovery.
+pub(crate) type Amended = HashMap<u64, Foresight, ahash::RandomState>;
 
 /// What loading one shard came across.
 #[derive(Default)]
@@ -52,6 +62,8 @@ pub(crate) struct Loader<'a, 'b> {
     foreseen: Amended,
     /// From this file on, the value that an append was made to may have been lost.
     first_loss: Option<usize>,
+    /// By hash, where the keys expired that an amendment may yet renew.
+    expired: HashMap<u64, Place, ahash::RandomState>,
     findings: Findings,
 }
 
@@ -61,7 +73,13 @@ impl<'a, 'b> Loader<'a, 'b> {
         foreseen: Amended,
         first_loss: Option<usize>,
     ) -> Self {
-        Self { target, foreseen, first_loss, findings: Findings::default() }
+        Self {
+            target,
+            foreseen,
+            first_loss,
+            expired: HashMap::default(),
+            findings: Findings::default(),
+        }
     }
 
     fn load(&mut self, share: &ShardRecords, clock: &Clock) {
@@ -91,26 +109,34 @@ impl<'a, 'b> Loader<'a, 'b> {
         has_expired: bool,
         part: usize,
     ) -> bool {
-        let kind = record.head.kind();
-        if kind != Kind::Amend || has_expired {
+        let (kind, hash, place) = (record.head.kind(), key.hash.bits(), (part, record.offset));
+        let foreseen =
+            (!self.foreseen.is_empty()).then(|| self.foreseen.get(&hash).copied()).flatten();
+        let is_renewed =
+            || foreseen.and_then(|it| it.expired_at).is_some_and(|first| first <= place);
+        let stays_expired = has_expired && !is_renewed();
+        if kind != Kind::Amend || stays_expired {
             self.forget_history(key);
+        }
+        if kind != Kind::Amend && !self.expired.is_empty() {
+            self.expired.remove(&hash);
         }
         let Some(value) = record.value() else {
             self.findings.flaws.push((part, record.flaw()));
             return false;
         };
-        let foreseen = (!self.foreseen.is_empty())
-            .then(|| self.foreseen.get(&key.hash.bits()).copied())
-            .flatten();
         match kind {
             Kind::Delete | Kind::Clear => false,
-            _ if has_expired && foreseen.is_none() => {
+            _ if stays_expired => {
                 self.findings.expired += u64::from(kind == Kind::Put);
+                if kind == Kind::Amend || record.head.value_len() > WHOLE_VALUE_BYTES_MAX {
+                    self.expired.entry(hash).or_insert(place);
+                }
                 false
             }
             Kind::Amend => self.amend(key, Amendment::decode(value), location.deadline, part),
             Kind::Put => {
-                let level = record.head.use_level().max(foreseen.unwrap_or_default());
+                let level = record.head.use_level().max(foreseen.unwrap_or_default().level);
                 let fits = self.has_room(key, record.head.value_len(), location.deadline, part);
                 fits && self.target.put(key, value, location, level)
             }
@@ -153,8 +179,9 @@ impl<'a, 'b> Loader<'a, 'b> {
         let old = self.target.entry(key);
         let has_evicted = self.target.has_evicted();
         if old.is_none() || has_evicted {
-            let level = self.findings.amended.entry(key.hash.bits()).or_default();
-            *level = amendment.use_level().max(*level);
+            let foresight = self.findings.amended.entry(key.hash.bits()).or_default();
+            foresight.level = amendment.use_level().max(foresight.level);
+            foresight.expired_at = self.expired.get(&key.hash.bits()).copied();
         }
         let Some(old) = old else {
             self.findings.has_late_amendments = true;
@@ -165,6 +192,7 @@ impl<'a, 'b> Loader<'a, 'b> {
         };
         let Amendment { kept_len, suffix, .. } = amendment;
         if !suffix.is_empty() && self.first_loss.is_some_and(|loss| loss <= part) {
+            self.target.distrust(key);
             return false;
         }
         if !amendment.follows(old.value_len) {

@@ -112,9 +112,9 @@ impl Recovery<'_> {
         }
         tidy(self.directory, self.inventory, &pass.parts, &mut report)?;
 
-        let evicted_until = targets.iter().filter_map(|target| target.evicted_until).max();
+        let left_out_until = targets.iter().filter_map(|target| target.left_out_until).max();
         let is_incomplete = |number: usize, name: SegmentName| {
-            Some(name) <= evicted_until
+            Some(name) <= left_out_until
                 || findings.iter().any(|found| found.with_oversized.contains(&number))
         };
         let all = || parts.iter().zip(&pass.parts);

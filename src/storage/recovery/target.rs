@@ -18,9 +18,10 @@ pub(crate) struct Target<'a> {
     evict_keys: EvictKeys,
     /// With a disk tier, the index is filled, and memory starts empty.
     index: Option<DiskIndex>,
-    /// What the index had no room for, and the newest file that it was in.
-    evicted_from_index: u64,
-    pub(super) evicted_until: Option<SegmentName>,
+    /// The entries that were left out for lack of room, other than by the shard's own evictions.
+    left_out: u64,
+    /// The newest file with a record that the index left out.
+    pub(super) left_out_until: Option<SegmentName>,
 }
 
 impl<'a> Target<'a> {
@@ -28,7 +29,7 @@ impl<'a> Target<'a> {
         shard.begin_restoring();
         let index = options.watermarks.map(|watermarks| DiskIndex::new(watermarks.index_bytes));
         let evict_keys = options.evict_keys;
-        Self { shard, limits, evict_keys, index, evicted_from_index: 0, evicted_until: None }
+        Self { shard, limits, evict_keys, index, left_out: 0, left_out_until: None }
     }
 
     #[inline]
@@ -41,13 +42,22 @@ impl<'a> Target<'a> {
     }
 
     pub(super) fn has_evicted(&self) -> bool {
-        self.evicted_from_index > 0 || !self.shard.is_restoring_losslessly()
+        self.left_out > 0 || !self.shard.is_restoring_losslessly()
     }
 
     /// Whether memory has room beside its protected entries. A disk tier's are counted at the end.
     #[inline]
     pub(super) fn has_room(&mut self, key: Key<'_>, len: usize, deadline: Timestamp) -> bool {
-        self.index.is_some() || self.shard.has_room(key, len, deadline)
+        let has_room = self.index.is_some() || self.shard.has_room(key, len, deadline);
+        self.left_out += u64::from(!has_room);
+        has_room
+    }
+
+    /// Has a disk tier get rid of the record of `key` before it forgets the loss that makes that suspect.
+    pub(super) fn distrust(&mut self, key: Key<'_>) {
+        let location = self.index.as_ref().and_then(|index| index.get(key));
+        self.left_out_until =
+            self.left_out_until.max(location.map(|location| location.place.segment));
     }
 
     pub(super) fn index(&self) -> Option<&DiskIndex> {
@@ -93,8 +103,8 @@ impl<'a> Target<'a> {
             && index.protected_keys(self.evict_keys) < index.keys() / 8 * 7
         {
             let (evicted, until) = index.forget_oldest(self.evict_keys);
-            self.evicted_from_index += evicted as u64;
-            self.evicted_until = self.evicted_until.max(until);
+            self.left_out += evicted as u64;
+            self.left_out_until = self.left_out_until.max(until);
         }
         true
     }
@@ -131,7 +141,7 @@ impl<'a> Target<'a> {
         if let Some(index) = &mut self.index {
             Database::all().for_each(|database| index.clear(database));
         }
-        (self.evicted_from_index, self.evicted_until) = (0, None);
+        (self.left_out, self.left_out_until) = (0, None);
     }
 
     /// Removes from the index what had expired by `now`, and was kept in case of a renewal.
@@ -146,7 +156,7 @@ impl<'a> Target<'a> {
         let census = self.index.as_ref().map_or(self.shard.census(), DiskIndex::census);
         let usage = self.shard.usage();
         report.entries += census.iter().map(|census| census.entries).sum::<u64>();
-        report.evicted += usage.evictions + self.evicted_from_index;
+        report.evicted += usage.evictions + self.left_out;
         (self.index, usage.refusals)
     }
 }

@@ -214,6 +214,10 @@ impl SimulatedDisk {
         self.rename("draft", name).unwrap();
     }
 
+    pub(crate) fn lose(&self, name: &str) {
+        self.remove(name).unwrap();
+    }
+
     pub(crate) fn skip_syncs(&self) {
         self.state().skips_syncs = true;
     }
