@@ -10,8 +10,6 @@ mod workloads;
 #[path = "../common/zipf.rs"]
 mod zipf;
 
-use std::sync::Arc;
-
 use memory::{PAYLOAD_BYTES, VALUE_BYTES, bytes_per_entry};
 use players::{PEERS, peer, replay_peer, replay_rondel};
 use rondel::{Cache, Eviction};
@@ -41,20 +39,20 @@ fn print_table(title: &str, columns: &[String], rows: impl Iterator<Item = (Stri
     }
 }
 
-fn at_equal_entries(workloads: &[Arc<Workload>], percent: usize, policies: &[Eviction]) {
+fn at_equal_entries(workloads: &[Workload], percent: usize, policies: &[Eviction]) {
     let columns: Vec<_> = policies
         .iter()
         .map(|policy| format!("`{policy}`"))
         .chain(PEERS.map(String::from))
         .collect();
-    let row = |workload: &Arc<Workload>| {
+    let row = |workload: &Workload| {
         let entries = (workload.distinct * percent / 100).max(1);
         let builder = |policy| {
             Cache::builder().max_bytes(64 * SPAN_BYTES).max_entries(entries).eviction(policy)
         };
         let ours = policies
             .iter()
-            .map(|&policy| replay_rondel(builder(policy), workload, SPAN_BYTES / entries).0);
+            .map(|&policy| replay_rondel(builder(policy), workload, SPAN_BYTES / entries));
         let theirs = PEERS.map(|name| replay_peer(&mut *peer(name, entries), workload, &[]));
         (workload.name.clone(), ours.chain(theirs).collect())
     };
@@ -65,12 +63,11 @@ fn at_equal_entries(workloads: &[Arc<Workload>], percent: usize, policies: &[Evi
     );
 }
 
-fn at_equal_memory(workloads: &[Arc<Workload>]) {
+fn at_equal_memory(workloads: &[Workload]) {
     let columns: Vec<_> = std::iter::once("`auto`").chain(PEERS).map(String::from).collect();
-    let row = |workload: &Arc<Workload>| {
+    let row = |workload: &Workload| {
         let bytes = (workload.distinct as f64 * BYTES_PER_DISTINCT_KEY).max(f64::from(1 << 20));
-        let ours =
-            replay_rondel(Cache::builder().max_bytes(bytes as usize), workload, VALUE_BYTES).0;
+        let ours = replay_rondel(Cache::builder().max_bytes(bytes as usize), workload, VALUE_BYTES);
         let theirs = PEERS.map(|name| {
             let entries = bytes / bytes_per_entry(name, (bytes / 256.0) as usize)[0];
             replay_peer(&mut *peer(name, entries as usize), workload, &[])
@@ -107,7 +104,6 @@ fn main() {
         [folder] => workloads::read_folder(folder.as_ref()),
         _ => workloads::generate(),
     };
-    let workloads: Vec<_> = workloads.into_iter().map(Arc::new).collect();
     at_equal_entries(&workloads, 10, &POLICIES);
     at_equal_entries(&workloads, 1, &POLICIES[..1]);
     at_equal_entries(&workloads, 30, &POLICIES[..1]);

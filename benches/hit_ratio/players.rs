@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rondel::{Builder, Cache};
+use rondel::Builder;
 
 use crate::workloads::Workload;
 
@@ -59,25 +59,17 @@ pub fn replay_peer(peer: &mut dyn Peer, workload: &Workload, value: &[u8]) -> f6
     )
 }
 
-/// Replays on the owner of a single shard, so that the result does not depend on timing.
-pub fn replay_rondel(
-    builder: Builder,
-    workload: &Arc<Workload>,
-    value_bytes: usize,
-) -> (f64, Cache) {
-    let cache = builder.shards(1).pin_threads(false).build().unwrap();
-    let shared = workload.clone();
-    let replay = move |shard: &mut rondel::Local<'_>| {
-        let value = vec![7; value_bytes];
-        let mut buffer = Vec::new();
-        let mut request = |key: Key| {
-            let hit = shard.get_into(key, &mut buffer).unwrap();
-            if !hit {
-                shard.set(key, &value).unwrap();
-            }
-            hit
-        };
-        shared.requests.iter().filter(|&&number| request(key(number))).count()
+/// Replays from this thread, with the default shards.
+pub fn replay_rondel(builder: Builder, workload: &Workload, value_bytes: usize) -> f64 {
+    let cache = builder.build().unwrap();
+    let value = vec![7; value_bytes];
+    let mut buffer = Vec::new();
+    let mut request = |key: Key| {
+        let hit = cache.get_into(key, &mut buffer).unwrap();
+        if !hit {
+            cache.set(key, &value).unwrap();
+        }
+        hit
     };
-    (percent(cache.run_on(0, replay).unwrap(), workload), cache)
+    percent(workload.requests.iter().filter(|&&number| request(key(number))).count(), workload)
 }

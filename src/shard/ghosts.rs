@@ -1,13 +1,11 @@
 //! A memory of keys that were evicted, at two bytes a key, and of what their returns show.
 //!
 //! ```text
-//! set    | main: 1 way | probation, recent: 3 ways | probation, older: 4 ways |
+//! set    | main: 1 way | probation: 3 ways |
 //! ghost  | fingerprint: 15 | counted: 1 |
 //! ```
 //!
-//! A new ghost of probation pushes the recent ones along. One in eight of those that fall off goes on
-//! into the older ways. So a ghost's way says roughly how long ago it was evicted, and some ghosts last
-//! for several turns of the ring. That is how a part of a loop that is larger than the cache gets to stay.
+//! A new ghost of probation pushes the others along, so a ghost's way says roughly how long ago it was evicted.
 //!
 //! The owner writes the table, and readers who miss look at a sample of it. Every access is relaxed: a
 //! race only misleads the policy about one key.
@@ -20,18 +18,15 @@ use super::key::KeyHash;
 use crate::base::memory::Region;
 use crate::base::sync::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-const WAYS: usize = 8;
-const WAYS_PER_WORD: usize = 4;
-const WORDS_PER_SET: usize = WAYS / WAYS_PER_WORD;
+/// A set is one word.
+const WAYS: usize = 4;
 const MAIN_WAY: usize = 0;
 const COUNTED: u16 = 1;
-/// One ghost in so many goes on from the recent ways to the older ones.
-const THINNING: u32 = 8;
 /// Only returns to the first sets are counted, so most misses look at no ghost.
 const SAMPLED_SETS_MAX: usize = 512;
 /// What a return to each way says for a larger probation. The sooner a key is back, the less room
-/// would have kept it. The two queues have the same weight in all.
-const WEIGHTS: [i64; WAYS] = [-16, 8, 2, 2, 1, 1, 1, 1];
+/// would have kept it. The two queues have about the same weight in all.
+const WEIGHTS: [i64; WAYS] = [-10, 5, 2, 2];
 
 /// Which queue a key was evicted from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,7 +58,7 @@ impl Ghosts {
     /// An empty table that can be given room for up to `keys_max` keys.
     pub(super) fn new(keys_max: usize) -> io::Result<Self> {
         Ok(Self {
-            words: Region::anonymous(keys_max.div_ceil(WAYS) * WORDS_PER_SET)?,
+            words: Region::anonymous(keys_max.div_ceil(WAYS))?,
             sets: AtomicUsize::new(0),
             evidence: CachePadded::default(),
         })
@@ -74,8 +69,8 @@ impl Ghosts {
         if self.sets() > 0 {
             self.words.release(0..self.words.len());
         }
-        let sets = keys.div_ceil(WAYS).min(self.words.len() / WORDS_PER_SET);
-        self.words.use_huge_pages(0..self.words.len(), sets * WORDS_PER_SET);
+        let sets = keys.div_ceil(WAYS).min(self.words.len());
+        self.words.use_huge_pages(0..self.words.len(), sets);
         self.sets.store(sets, Relaxed);
     }
 
@@ -96,11 +91,6 @@ impl Ghosts {
         (sets > 0).then(|| ((hash.place() * sets) >> 32) as usize)
     }
 
-    #[inline(always)]
-    fn words_of(&self, set: usize) -> [&AtomicU64; WORDS_PER_SET] {
-        [&self.words[set * WORDS_PER_SET], &self.words[set * WORDS_PER_SET + 1]]
-    }
-
     /// Made of bits of the hash that choose neither the set nor the shard. Never zero, which marks an
     /// empty way.
     #[inline(always)]
@@ -111,36 +101,36 @@ impl Ghosts {
     /// A part of the set of `hash`, for bringing that into the CPU's cache.
     #[inline(always)]
     pub(super) fn any_word(&self, hash: KeyHash) -> Option<&AtomicU64> {
-        self.set_of(hash).map(|set| self.words_of(set)[0])
+        self.set_of(hash).map(|set| &self.words[set])
     }
 
-    /// For the owner. `evictions` counts those from probation.
+    /// For the owner.
     #[inline]
-    pub(super) fn insert(&self, hash: KeyHash, origin: Origin, evictions: u32) {
-        let Some(set) = self.set_of(hash) else { return };
-        let [newer, older] = self.words_of(set);
-        let ways = newer.load(Relaxed);
+    pub(super) fn insert(&self, hash: KeyHash, origin: Origin) {
+        let Some(word) = self.any_word(hash) else { return };
+        let ways = word.load(Relaxed);
         let main = ways & u64::from(u16::MAX);
-        let ghost = u64::from(Self::ghost_of(hash));
-        if origin == Origin::Main {
-            return newer.store(ways ^ main | ghost, Relaxed);
-        }
-        newer.store((ways ^ main | ghost) << u16::BITS | main, Relaxed);
-        if evictions.is_multiple_of(THINNING) {
-            let fallen = ways >> (u64::BITS - u16::BITS);
-            older.store(older.load(Relaxed) << u16::BITS | fallen, Relaxed);
-        }
+        let in_first_way = ways ^ main | u64::from(Self::ghost_of(hash));
+        word.store(
+            if origin == Origin::Main { in_first_way } else { in_first_way << u16::BITS | main },
+            Relaxed,
+        );
     }
 
     #[inline(always)]
     fn find(&self, set: usize, hash: KeyHash) -> Option<Place<'_>> {
-        let words = self.words_of(set);
-        let bits = words.map(|word| word.load(Relaxed));
-        let shift_of = |way: usize| (way % WAYS_PER_WORD) as u32 * u16::BITS;
-        let ghost_at = |way: usize| (bits[way / WAYS_PER_WORD] >> shift_of(way)) as u16;
+        let word = &self.words[set];
+        let ways = word.load(Relaxed);
+        let shift_of = |way: usize| way as u32 * u16::BITS;
+        let ghost_at = |way: usize| (ways >> shift_of(way)) as u16;
         let way = (0..WAYS).find(|&way| ghost_at(way) & !COUNTED == Self::ghost_of(hash))?;
-        let is_counted = ghost_at(way) & COUNTED != 0;
-        Some(Place { set, way, word: words[way / WAYS_PER_WORD], shift: shift_of(way), is_counted })
+        Some(Place {
+            set,
+            way,
+            word,
+            shift: shift_of(way),
+            is_counted: ghost_at(way) & COUNTED != 0,
+        })
     }
 
     /// A key that is read and then written has returned once.
@@ -205,11 +195,9 @@ mod tests {
         for shards in [1, 16, 100, 1024] {
             let mut hashes = hashes().filter(|hash| hash.shard(shards) == 0);
             let ghosts = table(KEYS);
-            for (evictions, hash) in (0..8 * KEYS as u32).zip(&mut hashes) {
-                ghosts.insert(hash, Origin::Probation, evictions);
-            }
+            hashes.by_ref().take(8 * KEYS).for_each(|hash| ghosts.insert(hash, Origin::Probation));
             let mistaken = hashes.take(4000).filter(|&hash| ghosts.take(hash).is_some()).count();
-            // Eight ways of fifteen bits give one mistake in 4,096.
+            // Three ways of fifteen bits give one mistake in 11,000.
             assert!(mistaken < 6, "{mistaken} mistakes with {shards} shards");
         }
     }
@@ -218,8 +206,8 @@ mod tests {
     fn a_return_counts_once_and_for_the_queue_that_lost_the_key() {
         let ghosts = table(WAYS);
         let [unproven, proven] = [0, 1].map(|number| hashes().nth(number).unwrap());
-        ghosts.insert(unproven, Origin::Probation, 1);
-        ghosts.insert(proven, Origin::Main, 1);
+        ghosts.insert(unproven, Origin::Probation);
+        ghosts.insert(proven, Origin::Main);
         (0..3).for_each(|_| ghosts.note_miss(unproven));
         assert_eq!(ghosts.take_evidence(), 0.5 / WAYS as f64);
         assert_eq!(ghosts.take(unproven), Some(Origin::Probation));

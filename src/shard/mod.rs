@@ -13,6 +13,7 @@ mod clock;
 mod entry;
 mod evict_keys;
 mod ghosts;
+mod history;
 mod hooks;
 #[cfg(not(loom))]
 mod image;

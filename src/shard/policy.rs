@@ -8,6 +8,7 @@ use super::blocks::{Blocks, Queue};
 use super::bucket::Heat;
 use super::change::UseLevel;
 use super::ghosts::{Ghosts, Origin};
+use super::history::History;
 use super::key::KeyHash;
 use super::view::Warming;
 
@@ -59,14 +60,21 @@ impl fmt::Display for Eviction {
 pub(super) const PROBATION: Queue = Queue(0);
 const MAIN: Queue = Queue(1);
 /// Probation's share of the live bytes under `Auto`: where it starts, and its bounds.
-const SHARE_AT_START: f64 = 0.2;
+const SHARE_AT_START: f64 = 0.25;
 const SHARES: RangeInclusive<f64> = 0.02..=0.9;
 /// A key that returns soon after its eviction shows that a somewhat larger queue would have kept it.
 /// Each moves the line between the queues by up to so many entries, so that the line settles where a
 /// little more room is worth the same to both.
 const ENTRIES_PER_RETURN: f64 = 12.0;
 /// `Auto` keeps one ghost for so many entries.
-pub(super) const ENTRIES_PER_GHOST: usize = 2;
+pub(super) const ENTRIES_PER_GHOST: usize = 4;
+/// A new key goes straight to main if it has been used this much more often than the keys that main evicts.
+/// One that probation has just lost needs a smaller lead. Keys that are about equal thus do not keep
+/// displacing each other, as those of a loop would.
+const LEAD: f32 = 1.5;
+const LEAD_OF_GHOST: f32 = 1.0;
+/// The weight of each key that main evicts in their mean.
+const VICTIM_WEIGHT: f32 = 0.01;
 /// Generations count from 1 to this and start again. The count is a multiple of the number of
 /// queues.
 const GENERATIONS: Heat = 252;
@@ -77,8 +85,9 @@ const LRU_HIT_GENERATIONS: Heat = 10;
 
 pub(super) struct Policy {
     eviction: Eviction,
-    /// How many keys `Auto` has evicted from probation, wrapping.
-    probation_evictions: u32,
+    pub(super) history: History,
+    /// How often the keys that `Auto` has lately evicted from main had been used.
+    victim_uses: f32,
     /// The share of the live bytes that `Auto` lets probation hold.
     probation_share: f64,
     /// The newest generation of `TwoGeneration` and `Lru`. Hits stamp it on entries as their heat.
@@ -91,10 +100,11 @@ pub(super) struct Policy {
 }
 
 impl Policy {
-    pub(super) fn new(eviction: Eviction) -> Self {
+    pub(super) fn new(eviction: Eviction, history: History) -> Self {
         Self {
             eviction,
-            probation_evictions: 0,
+            history,
+            victim_uses: 0.0,
             probation_share: SHARE_AT_START,
             // A restored entry has its level of use for a stamp, which must not lie in the future.
             generation: if eviction == Eviction::Lru { UseLevel::Recent as Heat } else { 1 },
@@ -182,12 +192,20 @@ impl Policy {
 
     /// The queue for a key that the shard does not hold.
     #[inline]
-    pub(super) fn queue_for_new(&self, hash: KeyHash, ghosts: &Ghosts) -> Queue {
-        match ghosts.take(hash) {
-            Some(Origin::Probation) => MAIN,
-            // A key that went unread for a whole turn of main must prove itself again.
-            Some(Origin::Main) | None => self.newer_half().unwrap_or(PROBATION),
+    pub(super) fn queue_for_new(&mut self, hash: KeyHash, ghosts: &Ghosts) -> Queue {
+        if ghosts.capacity() == 0 || self.is_restoring {
+            return self.newer_half().unwrap_or(PROBATION);
         }
+        if self.history.age() {
+            self.victim_uses /= 2.0;
+        }
+        let uses = self.history.note_insertion(hash);
+        let (uses, lead) = match ghosts.take(hash) {
+            // The history may not have taken it in.
+            Some(Origin::Probation) => (uses.max(2), LEAD_OF_GHOST),
+            Some(Origin::Main) | None => (uses, LEAD),
+        };
+        if f32::from(uses) > self.victim_uses + lead { MAIN } else { PROBATION }
     }
 
     /// The heat of an entry that has been renewed where it lies, and so has not become the newest of
@@ -259,16 +277,22 @@ impl Policy {
                 None
             }
             Eviction::TwoGeneration => (heat > 0 && self.age_of(heat) <= 1).then_some(heat),
-            Eviction::Auto if heat == 0 => {
-                let origin = if queue == PROBATION { Origin::Probation } else { Origin::Main };
-                self.probation_evictions =
-                    self.probation_evictions.wrapping_add((queue == PROBATION).into());
-                ghosts.insert(hash, origin, self.probation_evictions);
+            Eviction::Auto if heat == 0 && queue == PROBATION => {
+                ghosts.insert(hash, Origin::Probation);
                 None
             }
-            // Hits that come in a burst just after a write earn promotion, but nothing more.
-            Eviction::Auto if queue == PROBATION => Some(0),
-            Eviction::Auto => Some(heat - 1),
+            Eviction::Auto if heat == 0 => {
+                ghosts.insert(hash, Origin::Main);
+                self.victim_uses +=
+                    VICTIM_WEIGHT * (f32::from(self.history.uses(hash)) - self.victim_uses);
+                None
+            }
+            Eviction::Auto => {
+                // Hits that come in a burst just after a write earn promotion, but no further turn.
+                let cooled = if queue == PROBATION { 0 } else { heat - 1 };
+                self.history.note_hits(hash, heat - cooled);
+                Some(cooled)
+            }
         }
     }
 }

@@ -49,12 +49,16 @@ impl Shard {
     pub(crate) fn prefetch_slots(&self, hashes: impl Iterator<Item = KeyHash>) {
         let index = &self.view.index;
         let ghosts = &self.view.ghosts;
+        let history = &self.policy.history;
         let places = hashes.filter_map(
             #[inline(always)]
-            |hash| Some((index.first_buckets(hash)?, ghosts.any_word(hash))),
+            |hash| {
+                Some((index.first_buckets(hash)?, [ghosts.any_word(hash), history.any_word(hash)]))
+            },
         );
-        fetch_all(places, |([home, spill], ghost)| {
-            home.any_word() ^ spill.any_word() ^ ghost.map_or(0, |word| word.load(Relaxed))
+        fetch_all(places, |([home, spill], books)| {
+            let books = books.map(|word| word.map_or(0, |word| word.load(Relaxed)));
+            home.any_word() ^ spill.any_word() ^ books[0] ^ books[1]
         });
     }
 

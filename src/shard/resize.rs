@@ -7,6 +7,7 @@ use super::budget::Budget;
 use super::change::Subscriber;
 use super::entry::{BLOCK_BYTES, BLOCK_WORDS, PIECE_BYTES, PIECE_WORDS};
 use super::ghosts::Ghosts;
+use super::history::{History, WAYS_PER_ENTRY};
 use super::index::{BUCKET_BYTES, HashCursor};
 use super::key::KeyHash;
 use super::lines::EntryLines;
@@ -22,6 +23,9 @@ const LOAD_GROW: usize = if cfg!(loom) { 10 } else { 85 };
 const LOAD_LIMIT: usize = 94;
 /// A table this empty shrinks when the ring is short of room.
 const LOAD_SHRINK: usize = 50;
+/// The history of keys takes at most this fraction of the budget. With small entries, more of it would cost
+/// more hits than it wins.
+const HISTORY_DIVISOR: usize = 100;
 /// A resize moves this many buckets once in so many writes.
 const BUCKETS_PER_STEP: usize = if cfg!(loom) { 1 } else { 64 };
 const WRITES_PER_STEP: u32 = 8;
@@ -42,10 +46,19 @@ impl ShardConfig {
         self.entries_max.map_or(usize::MAX, usize::from)
     }
 
-    /// The ghosts that go with a table of `buckets`.
-    pub(super) fn ghosts_for(&self, buckets: usize) -> usize {
+    /// The entries that the policy keeps books for beside a table of `buckets`.
+    fn tracked_entries(&self, buckets: usize) -> usize {
         let entries = entries_at(buckets, LOAD_TARGET).min(self.entries_allowed());
-        if self.eviction == Eviction::Auto { entries.div_ceil(ENTRIES_PER_GHOST) } else { 0 }
+        if self.eviction == Eviction::Auto { entries } else { 0 }
+    }
+
+    pub(super) fn ghosts_for(&self, buckets: usize) -> usize {
+        self.tracked_entries(buckets).div_ceil(ENTRIES_PER_GHOST)
+    }
+
+    pub(super) fn history_ways_for(&self, buckets: usize) -> usize {
+        let affordable = self.budget.bytes() / HISTORY_DIVISOR / History::BYTES_PER_WAY;
+        (self.tracked_entries(buckets) * WAYS_PER_ENTRY).min(affordable)
     }
 }
 
@@ -56,8 +69,9 @@ impl Shard {
 
     fn blocks_beside(&self, buckets: usize) -> usize {
         let budget = self.config.budget;
-        let index =
-            buckets * BUCKET_BYTES + self.config.ghosts_for(buckets) * Ghosts::BYTES_PER_KEY;
+        let index = buckets * BUCKET_BYTES
+            + self.config.ghosts_for(buckets) * Ghosts::BYTES_PER_KEY
+            + self.config.history_ways_for(buckets) * History::BYTES_PER_WAY;
         let blocks = (budget.spendable() - if cfg!(loom) { 0 } else { index }) / BLOCK_BYTES;
         blocks.min(budget.blocks_max())
     }
@@ -65,7 +79,9 @@ impl Shard {
     /// The largest index that leaves the ring `blocks`, or zero.
     pub(super) fn buckets_beside(&self, blocks: usize) -> usize {
         let budget = self.config.budget;
-        let bytes = budget.spendable().saturating_sub(blocks * BLOCK_BYTES);
+        let bytes = budget
+            .spendable()
+            .saturating_sub(blocks * BLOCK_BYTES + budget.bytes() / HISTORY_DIVISOR);
         let bucket_bytes = BUCKET_BYTES + SLOTS * Ghosts::BYTES_PER_KEY / ENTRIES_PER_GHOST;
         let buckets = if cfg!(loom) { usize::MAX } else { bytes / bucket_bytes };
         if blocks > budget.blocks_max() { 0 } else { buckets.min(budget.buckets_max()) }
@@ -80,6 +96,7 @@ impl Shard {
     pub(super) fn index_bytes(&self) -> usize {
         self.buckets().max(self.view.index.next().buckets()) * BUCKET_BYTES
             + self.view.ghosts.capacity() * Ghosts::BYTES_PER_KEY
+            + self.policy.history.bytes()
             + self.ring.blocks.count() * Blocks::BYTES_PER_BLOCK
     }
 
@@ -99,7 +116,7 @@ impl Shard {
             .ring
             .use_huge_pages(0..self.view.ring.len(), self.sizing.blocks_limit * BLOCK_WORDS);
         if self.sizing.has_filled {
-            self.view.ghosts.resize(self.config.ghosts_for(buckets));
+            self.reset_policy_books();
         }
     }
 
@@ -179,6 +196,7 @@ impl Shard {
         }
         self.config.budget = budget;
         while self.surrender_blocks(self.blocks_beside(self.buckets()), changes) {}
+        self.apply_sizes();
     }
 
     pub(crate) fn budget(&self) -> Budget {
@@ -192,9 +210,18 @@ impl Shard {
         }
     }
 
+    /// Empties the ghosts and the history, and fits them to the index.
+    fn reset_policy_books(&mut self) {
+        let (config, buckets) = (&self.config, self.buckets());
+        self.view.ghosts.resize(config.ghosts_for(buckets));
+        self.policy
+            .history
+            .resize(config.history_ways_for(buckets), config.tracked_entries(buckets));
+    }
+
     fn note_filled(&mut self) {
         if !std::mem::replace(&mut self.sizing.has_filled, true) {
-            self.view.ghosts.resize(self.config.ghosts_for(self.buckets()));
+            self.reset_policy_books();
         }
     }
 

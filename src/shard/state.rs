@@ -12,6 +12,7 @@ use super::clock::{ClockStop, ShardClock};
 use super::entry::{BLOCK_BYTES, BLOCK_WORDS, Entry, Era, Header, KEY_BYTES_MAX, Meta, Position};
 use super::evict_keys::{EvictKeys, Protected};
 use super::ghosts::Ghosts;
+use super::history::History;
 use super::hooks::{Hooks, RemovalCause, contain};
 use super::index::{HashCursor, Index, Slot};
 use super::key::{Database, Key, KeyHash, KeyHasher};
@@ -132,7 +133,10 @@ impl Shard {
         let index = Index::new(Budget::BUCKETS_MIN, config.budget.buckets_max())?;
         let ghosts = Ghosts::new(config.ghosts_for(config.budget.buckets_max()))?;
         let view = Arc::new(View::new(ring, index, ghosts));
-        let policy = Policy::new(config.eviction);
+        let policy = Policy::new(
+            config.eviction,
+            History::new(config.history_ways_for(config.budget.buckets_max()))?,
+        );
         view.set_warming(policy.warming());
         let mut shard = Self {
             clock: ShardClock::new(config.clock.clone()),
