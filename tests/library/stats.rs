@@ -63,6 +63,8 @@ fn stats_of_a_busy_disk_tier(is_counting: bool) -> Stats {
     assert_eq!(cache.get("expired").unwrap(), None);
     cache.sync().unwrap();
     assert!(cache.get(key(0)).unwrap().is_some());
+    // Gaps between the entries, for compaction to close.
+    (0..200).step_by(2).for_each(|number| assert!(cache.remove(key(number)).unwrap()));
     cache.compact().unwrap();
     cache.stats().unwrap()
 }
@@ -100,7 +102,7 @@ fn without_statistics_neither_the_shard_nor_its_storage_reports_a_count() {
         let mut wrong = counters(&stats);
         wrong.retain(|&(_, count)| (count > 0) != is_counting);
         assert_eq!(wrong, [], "with stats({is_counting})");
-        assert_eq!(stats.entries, 203);
+        assert_eq!(stats.entries, 103);
     }
 }
 
