@@ -2,4 +2,6 @@
 
 #[cfg(feature = "server")]
 pub use crate::server::fuzzing::{http_framing, http_session, resp_framing, resp_session};
-pub use crate::storage::format::fuzzing::{cdb1, hinted_segment, segment, snapshot};
+pub use crate::storage::format::fuzzing::{
+    cdb1, hinted_segment, listed_segment, segment, snapshot,
+};

@@ -22,11 +22,14 @@ pub fn contents(cache: &Cache) -> BTreeMap<Vec<u8>, Option<Vec<u8>>> {
     keys.map(|key| (key.clone(), cache.get(key).unwrap())).collect()
 }
 
-/// Recovers a directory that holds this one file. Damage must not stop that or yield an entry that
-/// the file does not hold, and a second recovery must find what the first did.
-pub fn recover((name, file): (String, Vec<u8>)) {
+/// Recovers a directory that holds these files. Damage must not stop that or yield an entry that the
+/// first file does not hold, and a second recovery must find what the first did.
+pub fn recover(files: &[(String, Vec<u8>)]) {
     let folder = folder();
-    std::fs::write(folder.path().join(name), &file).unwrap();
+    for (name, file) in files {
+        std::fs::write(folder.path().join(name), file).unwrap();
+    }
+    let file = &files[0].1;
     let verified = match rondel::verify(folder.path()) {
         Err(Error::Format { .. }) => return,
         verified => verified.unwrap(),

@@ -5,9 +5,11 @@ use super::cdb1::{Cdb1Reader, cdb1_header, cdb1_trailer};
 use super::checksum::{Salt, crc64};
 use super::header::{Format, SegmentHeader, SnapshotHeader};
 use super::hint::Hint;
-use super::names::{Generation, SegmentName};
-use super::record::{Head, guards};
+use super::manifest::Manifest;
+use super::names::{Generation, MANIFEST_FILE, SegmentName};
+use super::record::{Head, StreamId, guards};
 use crate::base::time::Timestamp;
+use crate::shard::Seeds;
 
 const SALT: Salt = Salt(1);
 const GENERATION: Generation = Generation { run: 1, cut: 1 };
@@ -83,6 +85,23 @@ pub fn hinted_segment(input: &[u8]) -> [(String, Vec<u8>); 2] {
     segment.resize(durable.min(PADDED_BYTES_MAX) as usize, 0);
     let hint = [Format::HINT.encode(&[SALT.0, durable, crc64(&body)]), body].concat();
     [(SEGMENT.file(), segment), (SEGMENT.hint_file(), hint)]
+}
+
+/// A segment, and a manifest that is sealed but may lie about it. The input's first bytes say which
+/// run wrote the manifest, and name the other files that it lists.
+pub fn listed_segment(input: &[u8]) -> [(String, Vec<u8>); 2] {
+    let (&[run, lies @ ..], rest) = input.split_first_chunk::<9>().unwrap_or((&[1; 9], input));
+    // Numbers near the true ones, and the largest, are those that matter.
+    let near = |bits: u8| [0, 1, 2, u32::MAX][usize::from(bits % 4)];
+    let listed = |&[place, flags]: &[u8; 2]| {
+        let generation = Generation { run: near(place), cut: near(place >> 2) };
+        let sequence = (flags & 1 == 0).then(|| near(place >> 4).into());
+        let name = SegmentName { generation, sequence, salt: Salt((place >> 6).into()) };
+        (name, (flags & 2 == 0).then(|| StreamId::new((flags >> 2).into())))
+    };
+    let files = lies.as_chunks().0.iter().filter(|&&lie| lie != [0; 2]).map(listed).collect();
+    let manifest = Manifest { run: near(run), seeds: Seeds([1, 3, 5, 7]), files };
+    [segment(rest), (MANIFEST_FILE.to_owned(), manifest.encode())]
 }
 
 /// The name and contents of a snapshot.

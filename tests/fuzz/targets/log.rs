@@ -2,4 +2,6 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| rondel_fuzz::recover(rondel::fuzzing::segment(input)));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| rondel_fuzz::recover(&[rondel::fuzzing::segment(
+    input
+)]));
