@@ -23,7 +23,7 @@ use super::scheduler::Scheduler;
 use super::shortcuts::Shortcuts;
 use super::thread_slots::ThreadSlot;
 use crate::handoff::{Doorbell, Idle, TaskReceiver};
-use crate::shard::{Key, Meta, Read, Shard};
+use crate::shard::{Entry, Key, Meta, Read, Shard};
 use crate::storage::ShardStorage;
 use crate::store::{Answer, Request, ShardReport, Store};
 
@@ -162,6 +162,23 @@ impl Owner {
             Read::Miss | Read::Expired => Some(None),
             Read::Raced => None,
         }
+    }
+
+    /// Lends the entry of `key`, and counts a hit, if this shard has it and `accept` agrees to it.
+    /// `None` says nothing about the key.
+    #[cfg(feature = "server")]
+    pub(crate) fn try_borrow(
+        &mut self,
+        key: Key<'_>,
+        accept: impl FnOnce(Meta) -> bool,
+    ) -> Option<Entry<'_>> {
+        let shard = self.engine.shard_of(key.hash);
+        self.engine.readable(shard, key.hash).filter(|_| shard == self.id)?;
+        let found = self.store.find_in_memory(key)?;
+        let entry = Some(self.store.shard().entry(found)).filter(|entry| accept(entry.meta()))?;
+        self.store.shard().touch(found);
+        self.slot.count(shard.index(), |counters| counters.hits.add(1));
+        Some(entry)
     }
 
     /// Runs a request for this owner's shard at once, appending what it returns to `out`.

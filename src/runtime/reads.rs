@@ -78,7 +78,7 @@ impl Engine {
 
     /// The view of `shard`, if `hash` has no pending write and may be looked up without its owner.
     #[inline(always)]
-    fn readable(&self, shard: ShardId, hash: KeyHash) -> Option<&View> {
+    pub(super) fn readable(&self, shard: ShardId, hash: KeyHash) -> Option<&View> {
         let route = self.route(shard);
         let gate = route.gate.state();
         let is_pending = gate.has_senders() && route.pending.state(CellId::of(hash)).may_hold(hash);

@@ -12,6 +12,7 @@ mod budget;
 mod builder;
 mod busy_poll;
 mod connection;
+mod direct_send;
 mod dismissal;
 mod driver;
 #[cfg(any(test, fuzzing))]

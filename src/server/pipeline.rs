@@ -159,6 +159,12 @@ impl<T> Pipeline<T> {
         context.try_get(key, self.output(out), copies, frame)
     }
 
+    /// Whether [`Context::try_send`] may be tried: no reply is owed that must come first.
+    #[inline(always)]
+    pub(crate) fn may_send(&self, context: &Context<'_>) -> bool {
+        context.direct.is_some() && self.held.is_empty() && self.may_overtake(context.owner.id())
+    }
+
     /// [`Owner::try_write`] for a request that returns no bytes. Its reply is for
     /// [`Pipeline::output`]. On `None`, push it instead.
     #[inline(always)]

@@ -1,4 +1,4 @@
-//! What a protocol implements: bytes in, bytes out, and no sockets.
+//! What a protocol implements: bytes in, and bytes out.
 //!
 //! The connection layer calls [`Session::advance`] whenever something may have changed: bytes came,
 //! a batch or a job came back, or output drained. That layer keeps the input that was not consumed,
@@ -7,6 +7,7 @@
 use std::sync::Arc;
 
 use super::budget::{Allowance, SMALL_BYTES};
+use super::direct_send::{DIRECT_VALUE_BYTES_MIN, DirectSender};
 use super::dismissal::Dismissal;
 use super::helpers::{HelperJob, HelperQueue};
 use super::message::{Message, Token};
@@ -34,7 +35,8 @@ pub(crate) trait Session {
     /// Runs the requests at the start of `input`, and appends their replies to `output`.
     ///
     /// `input` starts with whatever earlier calls did not consume, and may be empty. `output` may
-    /// already hold bytes, which must stay as they are. A call may come with nothing new.
+    /// already hold bytes, which only [`Context::try_send`] may take away. A call may come with
+    /// nothing new.
     fn advance(
         &mut self,
         context: &mut Context<'_>,
@@ -104,6 +106,8 @@ pub(crate) struct Context<'a> {
     pub(super) offloaded: bool,
     /// Set by a session whose client has given the password.
     pub(super) has_password: bool,
+    /// Present while the connection's replies are long, and none waits but those in the output.
+    pub(super) direct: Option<DirectSender<'a>>,
 }
 
 impl<'a> Context<'a> {
@@ -127,6 +131,7 @@ impl<'a> Context<'a> {
             closing: false,
             offloaded: false,
             has_password: false,
+            direct: None,
         }
     }
 
@@ -167,6 +172,34 @@ impl<'a> Context<'a> {
             return None;
         }
         read
+    }
+
+    /// Sends `out`, what `frame` appends to it, the value of `key` and `trailer`, if that is a long
+    /// value of this core's shard. What the socket does not take is left in `out`. False means that
+    /// nothing was done.
+    #[cold]
+    pub(crate) fn try_send(
+        &mut self,
+        key: Key<'_>,
+        out: &mut Vec<u8>,
+        frame: impl FnOnce(Meta, &mut Vec<u8>),
+        trailer: &'static [u8],
+    ) -> bool {
+        let Some(direct) = self.direct.as_mut().filter(|direct| direct.has_room()) else {
+            return false;
+        };
+        let accept = |meta: Meta| {
+            meta.value_len >= DIRECT_VALUE_BYTES_MIN
+                && !self.allowance.is_short()
+                && self.allowance.may_keep(meta.value_len)
+        };
+        let Some(entry) = self.owner.try_borrow(key, accept) else { return false };
+        frame(entry.meta(), out);
+        direct.send(out, entry.chunks().chain([trailer]), |out, bytes| {
+            self.pool.grow_if_able(out, bytes);
+            out.reserve(bytes);
+        });
+        true
     }
 
     /// Runs `work` on a helper thread, where it may block. The session is advanced when it ends.

@@ -377,7 +377,7 @@ impl<'a> Entry<'a> {
 
     /// The value in order, as one or more slices.
     #[inline]
-    pub(crate) fn chunks(self) -> impl Iterator<Item = &'a [u8]> {
+    pub(crate) fn chunks(self) -> impl Iterator<Item = &'a [u8]> + Clone {
         // SAFETY: the promise made for this entry covers the same ring and lifetime.
         let next = |part: &Self| part.link().next.map(|next| unsafe { Self::new(part.ring, next) });
         std::iter::successors(Some(self), next)

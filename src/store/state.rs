@@ -405,9 +405,14 @@ impl Store {
         Database::all().for_each(|database| self.shard.clear(database, &mut self.changes));
     }
 
-    /// Whether memory has `key`. If the key has expired, this frees its entry.
+    /// Looks for `key` in memory. If the key has expired, this frees its entry.
+    pub(crate) fn find_in_memory(&mut self, key: Key<'_>) -> Option<Found> {
+        self.shard.find(key, &mut self.changes)
+    }
+
+    /// Whether [`Store::find_in_memory`] finds `key`.
     pub(crate) fn is_in_memory(&mut self, key: Key<'_>) -> bool {
-        self.shard.find(key, &mut self.changes).is_some()
+        self.find_in_memory(key).is_some()
     }
 
     /// How many bytes of a value `request` would return now. Nothing is read from disk.

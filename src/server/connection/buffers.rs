@@ -99,6 +99,7 @@ pub(super) struct Outbox {
     full: VecDeque<OffsetBuffer>,
     full_bytes: usize,
     full_capacity: usize,
+    follows_direct_send: bool,
     filling: Vec<u8>,
 }
 
@@ -113,9 +114,14 @@ impl Outbox {
         self.full_capacity + self.filling.capacity()
     }
 
-    /// Whether a part of the oldest buffer has gone out.
+    /// Whether the oldest bytes may be the rest of a reply.
     pub(super) fn is_begun(&self) -> bool {
-        self.full.front().is_some_and(|output| output.start > 0)
+        self.follows_direct_send || self.full.front().is_some_and(|output| output.start > 0)
+    }
+
+    /// Notes that the session has sent what came before the bytes that it left here.
+    pub(super) fn note_begun(&mut self) {
+        self.follows_direct_send = self.len() > 0;
     }
 
     /// Lets `write` append to a buffer that is shorter than [`OUTPUT_BYTES_PER_TURN`].
@@ -151,6 +157,7 @@ impl Outbox {
     /// The oldest bytes.
     #[inline]
     pub(super) fn pop(&mut self) -> Option<OffsetBuffer> {
+        self.follows_direct_send = false;
         if let Some(output) = self.full.pop_front() {
             self.full_bytes -= output.rest().len();
             self.full_capacity -= output.buffer.capacity();
@@ -181,10 +188,12 @@ impl Outbox {
 
     /// Sends some of the oldest bytes without blocking, and returns how many.
     pub(super) fn send(&mut self, socket: BorrowedFd<'_>, pool: &mut Pool) -> usize {
+        let was_begun = self.follows_direct_send;
         let Some(output) = self.pop() else { return 0 };
         let bytes = &output.rest()[..output.rest().len().min(SEND_BYTES_MAX)];
         let sent = send(socket, bytes, SendFlags::DONTWAIT | SendFlags::NOSIGNAL).unwrap_or(0);
         self.finish_with(output, sent, pool);
+        self.follows_direct_send = was_begun && sent == 0;
         sent
     }
 

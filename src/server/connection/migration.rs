@@ -30,11 +30,17 @@ impl Migration {
         Self { turns_until_check: TURNS_BEFORE_FIRST_CHECK, check_at: now, destination: None }
     }
 
+    /// Whether the next turn that is counted will have a check.
+    #[inline]
+    pub(super) fn is_check_next(&self, now: Instant) -> bool {
+        self.turns_until_check <= 1 && now >= self.check_at
+    }
+
     /// Counts a turn in which requests are answered. Returns whether to look for the client now.
     #[inline]
     pub(super) fn is_check_due(&mut self, now: Instant) -> bool {
+        let is_due = self.is_check_next(now);
         self.turns_until_check = self.turns_until_check.saturating_sub(1);
-        let is_due = self.turns_until_check == 0 && now >= self.check_at;
         if is_due {
             self.turns_until_check = TURNS_PER_CHECK;
             self.check_at = now + CHECK_INTERVAL;

@@ -18,6 +18,7 @@ use super::migration::Migration;
 use super::stall::{Awaited, StallTimer};
 use crate::runtime::{Batch, Owner, ShardId};
 use crate::server::budget::{Account, Allowance, BufferClaim, SMALL_BYTES, Waiter};
+use crate::server::direct_send::DirectSender;
 use crate::server::dismissal::{Dismissal, Dismissed};
 use crate::server::driver::{Driver, OffsetBuffer, Reading};
 use crate::server::message::Token;
@@ -61,6 +62,8 @@ pub(super) struct Connection {
     outbox: Outbox,
     /// The capacity of the buffer that the driver is sending, or zero.
     sending: usize,
+    /// The session's last call gave at least [`PROMPT_OUTPUT_BYTES_MIN`].
+    has_long_replies: bool,
     next: Next,
     /// Something has come for the session since it last ran.
     has_news: bool,
@@ -102,6 +105,7 @@ impl Connection {
             input: Input::default(),
             outbox: Outbox::default(),
             sending: 0,
+            has_long_replies: false,
             next: Next::Read,
             has_news: false,
             has_job: false,
@@ -201,7 +205,7 @@ impl Connection {
             let len = self.input.receive(socket, len, self.input_size.last_bytes(), &mut core.pool);
             core.traffic(self.protocol).received_bytes.add(len as u64);
             self.note_input(len, core);
-            self.run(core, owner);
+            self.run(None, core, owner);
         }
     }
 
@@ -221,7 +225,7 @@ impl Connection {
                 }
             }
         } else if self.input.is_empty() && self.has_room(core) && !self.look_ahead(bytes, core) {
-            let consumed = self.advance(bytes, core, owner);
+            let consumed = self.advance(bytes, None, core, owner);
             self.input.append(&bytes[consumed..], &mut core.pool);
         } else {
             self.input.append(bytes, &mut core.pool);
@@ -284,17 +288,32 @@ impl Connection {
 
     /// Runs the session on `input`, and returns how much of it is done with.
     #[inline]
-    fn advance(&mut self, input: &[u8], core: &mut CoreContext, owner: &mut Owner) -> usize {
+    fn advance(
+        &mut self,
+        input: &[u8],
+        socket: Option<BorrowedFd<'_>>,
+        core: &mut CoreContext,
+        owner: &mut Owner,
+    ) -> usize {
+        let (unsent_bytes, mut sent_bytes) = (self.outbox.len(), 0);
         let allowance = Allowance { account: &mut core.account, claim: &mut self.claim };
         let (progress, has_password, offloaded, answered) =
             self.outbox.write(&mut core.pool, |output, pool| {
                 let mut context =
                     Context::new(owner, &core.server, &core.cache, allowance, pool, self.token);
                 context.closing = core.stopping;
+                context.direct = socket.map(DirectSender::new);
                 let progress =
                     self.session.advance(&mut context, &mut core.workspaces, input, output);
+                sent_bytes = context.direct.map_or(0, |direct| direct.sent_bytes);
                 (progress, context.has_password, context.offloaded, context.answered)
             });
+        self.has_long_replies =
+            self.outbox.len() + sent_bytes >= unsent_bytes + PROMPT_OUTPUT_BYTES_MIN;
+        if sent_bytes > 0 {
+            self.outbox.note_begun();
+            self.sent(sent_bytes, None, core);
+        }
         if self.needs_password && has_password {
             self.needs_password = false;
             self.stall.restart();
@@ -360,12 +379,27 @@ impl Connection {
         charge
     }
 
-    /// Runs the session on the input that was kept, if there is cause to.
+    /// Whether the session should be given the socket, to send long values by itself.
     #[inline]
-    pub(super) fn run(&mut self, core: &mut CoreContext, owner: &mut Owner) {
+    pub(super) fn wants_direct_output(&self, may_leave: bool, core: &CoreContext) -> bool {
+        self.has_long_replies
+            && !self.has_output()
+            && self.tls.is_none()
+            && !(may_leave && self.migration.is_check_next(core.now))
+    }
+
+    /// Runs the session on the input that was kept, if there is cause to. Give it the `socket` only
+    /// if it [wants it](Connection::wants_direct_output).
+    #[inline]
+    pub(super) fn run(
+        &mut self,
+        socket: Option<BorrowedFd<'_>>,
+        core: &mut CoreContext,
+        owner: &mut Owner,
+    ) {
         if self.is_runnable(core) {
             let mut input = std::mem::take(&mut self.input);
-            let consumed = self.advance(input.bytes(), core, owner);
+            let consumed = self.advance(input.bytes(), socket, core, owner);
             self.input_size.note(input.bytes().len(), consumed);
             input.consume(consumed, &mut core.pool);
             self.input = input;

@@ -214,11 +214,14 @@ impl Connections {
         for &slot in &due {
             let Some(connection) = self.table.get_mut(slot.index()) else { continue };
             let is_runnable = connection.is_runnable(&self.core);
-            if is_runnable {
-                connection.run(&mut self.core, owner);
-            }
             // A client that only waits for one reply at a time is served fastest from its own CPU.
-            if due.len() > 1 || self.core.depth > 1 {
+            let may_leave = |core: &CoreContext| due.len() > 1 || core.depth > 1;
+            if is_runnable {
+                let is_direct = connection.wants_direct_output(may_leave(&self.core), &self.core);
+                let socket = if is_direct { driver.descriptor(slot) } else { None };
+                connection.run(socket, &mut self.core, owner);
+            }
+            if may_leave(&self.core) {
                 connection.consider_leaving(driver, &self.core);
             }
             if is_runnable {

@@ -13,7 +13,7 @@ use crate::runtime::{Engine, ShardId};
 use crate::server::helpers::HelperQueue;
 use crate::server::session::Context;
 use crate::server::traffic::Verdict;
-use crate::shard::{Database, Key, KeyHash};
+use crate::shard::{Database, Key, KeyHash, Meta};
 use crate::store::{Action, Condition, Expiry, Request, parse_integer};
 
 /// The keys of one command that are hashed and prefetched together.
@@ -224,10 +224,13 @@ impl<'a, 'c> Call<'a, 'c> {
     #[inline(always)]
     pub(super) fn read(&mut self, key: Key<'_>, last: bool) {
         let pipeline = &mut self.runner.pipeline;
-        let read = pipeline.try_get(self.context, key, self.out, |meta, out| {
-            wire::begin_bulk(out, meta.value_len);
-        });
-        match read {
+        let head = |meta: Meta, out: &mut Vec<u8>| wire::begin_bulk(out, meta.value_len);
+        if pipeline.may_send(self.context)
+            && self.context.try_send(key, self.out, head, wire::LINE_END)
+        {
+            return;
+        }
+        match pipeline.try_get(self.context, key, self.out, head) {
             Some(Some(_)) => wire::end_bulk(pipeline.output(self.out)),
             Some(None) => wire::nil(pipeline.output(self.out), self.runner.client.version),
             None => self.send_keyed(&Request::new(Action::Get, key), ReplyKind::Value, last),

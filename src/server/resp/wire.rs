@@ -2,7 +2,7 @@
 
 use super::value::Value;
 
-const LINE_END: &[u8] = b"\r\n";
+pub(super) const LINE_END: &[u8] = b"\r\n";
 /// A double of another size is written with an exponent.
 const PLAIN_DOUBLES: std::ops::Range<f64> = 1e-4..1e17;
 
