@@ -149,6 +149,11 @@ def change(text):
     return "made false", "bool::from(!{on} && {text})"
 
 
+def switch(weakening):
+    """The number that turns `weakening` on. Those that differ only in their models share one."""
+    return [other._replace(model=weakening.model) for other in WEAKENINGS].index(weakening)
+
+
 def locate(source, weakening):
     code = re.sub(r"//.*", lambda comment: " " * len(comment[0]), source)
     functions = re.finditer(rf"^( *)[\w() ]*fn {weakening.function}\b.*?^\1}}", code, re.MULTILINE | re.DOTALL)
@@ -166,7 +171,7 @@ def install_switches(scratch):
     for file in {weakening.file for weakening in WEAKENINGS}:
         path = scratch / "src" / file
         source = path.read_text()
-        places = [(locate(source, w), n, w.text) for n, w in enumerate(WEAKENINGS) if w.file == file]
+        places = {(locate(source, w), switch(w), w.text) for w in WEAKENINGS if w.file == file}
         for start, number, text in sorted(places, reverse=True):
             code = change(text)[1].format(on=f"crate::weakened({number})", text=text)
             source = source[:start] + code + source[start + len(text):]
@@ -208,8 +213,9 @@ def main():
             sys.exit(f"{model} is missing, or fails with nothing weakened")
     print("| in | change | model that fails |\n|---|---|---|")
     survivors = 0
-    for number, (file, function, text, model, nth) in enumerate(WEAKENINGS):
-        survived = passes(executable, model, number)
+    for weakening in WEAKENINGS:
+        file, function, text, model, nth = weakening
+        survived = passes(executable, model, switch(weakening))
         survivors += survived
         which = ["", "second ", "third "][nth - 1]
         verdict = f"NONE: `{model}` passed" if survived else f"`{model}`"
