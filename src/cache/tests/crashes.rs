@@ -184,6 +184,10 @@ impl Run {
         let before = self.current();
         for &(key, version) in writes {
             let now_held = held.get(&key).copied();
+            if self.has_entry_limit && writes[0].0 != key {
+                // An earlier write of the same call may have evicted it.
+                self.allow(key, None, from, NEVER);
+            }
             if result.is_ok() || writes.len() > 1 && now_held == version {
                 self.become_current(key, version, from);
                 // A key that was missing before a failed clear says nothing of whether that ran.
