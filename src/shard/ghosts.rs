@@ -151,11 +151,15 @@ impl Ghosts {
         }
     }
 
-    /// For the owner: forgets `hash`, which is being written, and says where it was evicted from.
+    /// For the owner: forgets `hash`, which is being written, and says where it was evicted from. The
+    /// return of a key that `is_frequent` speaks for a larger main, wherever that was.
     #[inline]
-    pub(super) fn take(&self, hash: KeyHash) -> Option<Origin> {
+    pub(super) fn take(&self, hash: KeyHash, is_frequent: bool) -> Option<Origin> {
         let place = self.find(self.set_of(hash)?, hash)?;
         self.count_return(&place);
+        if is_frequent && place.way != MAIN_WAY && place.set < SAMPLED_SETS_MAX {
+            self.evidence.fetch_sub(2 * WEIGHTS[place.way].cast_unsigned(), Relaxed);
+        }
         place.word.store(place.word.load(Relaxed) & !(u64::from(u16::MAX) << place.shift), Relaxed);
         Some(if place.way == MAIN_WAY { Origin::Main } else { Origin::Probation })
     }
@@ -196,7 +200,8 @@ mod tests {
             let mut hashes = hashes().filter(|hash| hash.shard(shards) == 0);
             let ghosts = table(KEYS);
             hashes.by_ref().take(8 * KEYS).for_each(|hash| ghosts.insert(hash, Origin::Probation));
-            let mistaken = hashes.take(4000).filter(|&hash| ghosts.take(hash).is_some()).count();
+            let mistaken =
+                hashes.take(4000).filter(|&hash| ghosts.take(hash, false).is_some()).count();
             // Three ways of fifteen bits give one mistake in 11,000.
             assert!(mistaken < 6, "{mistaken} mistakes with {shards} shards");
         }
@@ -210,9 +215,13 @@ mod tests {
         ghosts.insert(proven, Origin::Main);
         (0..3).for_each(|_| ghosts.note_miss(unproven));
         assert_eq!(ghosts.take_evidence(), 0.5 / WAYS as f64);
-        assert_eq!(ghosts.take(unproven), Some(Origin::Probation));
-        assert_eq!((ghosts.take(unproven), ghosts.take_evidence()), (None, 0.0));
-        assert_eq!(ghosts.take(proven), Some(Origin::Main));
+        assert_eq!(ghosts.take(unproven, false), Some(Origin::Probation));
+        assert_eq!((ghosts.take(unproven, false), ghosts.take_evidence()), (None, 0.0));
+        assert_eq!(ghosts.take(proven, false), Some(Origin::Main));
         assert_eq!(ghosts.take_evidence(), -1.0 / WAYS as f64);
+        ghosts.insert(unproven, Origin::Probation);
+        ghosts.note_miss(unproven);
+        assert_eq!(ghosts.take(unproven, true), Some(Origin::Probation));
+        assert_eq!(ghosts.take_evidence(), -0.5 / WAYS as f64);
     }
 }

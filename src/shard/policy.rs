@@ -8,7 +8,7 @@ use super::blocks::{Blocks, Queue};
 use super::bucket::Heat;
 use super::change::UseLevel;
 use super::ghosts::{Ghosts, Origin};
-use super::history::History;
+use super::history::{History, Uses};
 use super::key::KeyHash;
 use super::view::Warming;
 
@@ -73,6 +73,11 @@ pub(super) const ENTRIES_PER_GHOST: usize = 4;
 /// displacing each other, as those of a loop would.
 const LEAD: f32 = 1.5;
 const LEAD_OF_GHOST: f32 = 1.0;
+/// A key that has returned has been used at least so often.
+const USES_OF_GHOST: Uses = 2;
+/// A key with so many uses needs a place in main, and not a longer probation. If its returns made probation
+/// grow, a loop just larger than the cache would push out the part of itself that main holds.
+const FREQUENT_USES: Uses = 4;
 /// The weight of each key that main evicts in their mean.
 const VICTIM_WEIGHT: f32 = 0.01;
 /// Generations count from 1 to this and start again. The count is a multiple of the number of
@@ -200,9 +205,13 @@ impl Policy {
             self.victim_uses /= 2.0;
         }
         let uses = self.history.note_insertion(hash);
-        let (uses, lead) = match ghosts.take(hash) {
-            // The history may not have taken it in.
-            Some(Origin::Probation) => (uses.max(2), LEAD_OF_GHOST),
+        let origin = ghosts.take(hash, uses >= FREQUENT_USES);
+        if origin.is_some() && uses < USES_OF_GHOST {
+            // The history had not taken it in.
+            self.history.note_hits(hash, USES_OF_GHOST - self.history.uses(hash).min(uses));
+        }
+        let (uses, lead) = match origin {
+            Some(Origin::Probation) => (uses.max(USES_OF_GHOST), LEAD_OF_GHOST),
             Some(Origin::Main) | None => (uses, LEAD),
         };
         if f32::from(uses) > self.victim_uses + lead { MAIN } else { PROBATION }

@@ -215,6 +215,32 @@ fn auto_keeps_a_part_of_a_loop_that_is_larger_than_the_cache() {
     assert!(hits[10..].iter().all(|&hits| hits > 1200), "{hits:?}");
 }
 
+/// Such a loop's keys return just after probation has lost them, however large that grows.
+#[test]
+fn a_loop_among_other_keys_does_not_turn_auto_into_lru() {
+    const TURNS: usize = 200_000;
+    for loop_keys in [3500, 4000, 4500] {
+        let cache = one_shard(1 << 20, Eviction::Auto).build().unwrap();
+        let replay = move |shard: &mut rondel::Local<'_>| {
+            let mut random = fastrand::Rng::with_seed(1);
+            let mut request = |number: u64| {
+                let is_hit = shard.get(key(number)).unwrap().is_some();
+                if !is_hit {
+                    shard.set(key(number), [0; 110]).unwrap();
+                }
+                is_hit
+            };
+            let is_loop_hit = |&turn: &u64| {
+                request(loop_keys + (random.f64().powi(3) * 50_000.0) as u64);
+                request(turn % loop_keys)
+            };
+            (0..TURNS as u64).filter(is_loop_hit).count()
+        };
+        let hits = cache.run_on(0, replay).unwrap();
+        assert!(hits > TURNS * 3 / 5, "{hits} hits with {loop_keys} keys");
+    }
+}
+
 #[test]
 fn a_long_run_of_entries_in_use_is_passed_in_bounded_steps_and_loses_none() {
     for eviction in [Eviction::Auto, Eviction::Lru, Eviction::Lfu] {
