@@ -146,7 +146,7 @@ pub fn cdb1(input: &[u8]) {
 
 #[cfg(test)]
 mod tests {
-    use super::super::record::{Kind, StreamId};
+    use super::super::record::Kind;
     use super::super::scanner::{Layout, Scanner};
     use super::*;
     use crate::shard::Database;
@@ -175,6 +175,8 @@ mod tests {
     fn parse(mut vary: impl FnMut(Vec<u8>) -> Vec<u8>) -> [usize; 3] {
         let (_, log) = segment(&vary(input(11)));
         let (_, saved) = snapshot(&vary(input(11)));
+        let [_, (_, manifest)] = listed_segment(&vary(input(20)));
+        assert!(Manifest::decode(&manifest).is_some());
         let [_, (_, hint)] = hinted_segment(&vary(input(6)));
         cdb1(&vary(include_bytes!("../../../tests/fixtures/cdb-0001/distrox.cdb").to_vec()));
         [
