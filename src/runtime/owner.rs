@@ -23,7 +23,7 @@ use super::scheduler::Scheduler;
 use super::shortcuts::Shortcuts;
 use super::thread_slots::ThreadSlot;
 use crate::handoff::{Doorbell, Idle, TaskReceiver};
-use crate::shard::{Entry, Key, Meta, Read, Shard};
+use crate::shard::{Key, Meta, Read, Shard};
 use crate::storage::ShardStorage;
 use crate::store::{Answer, Request, ShardReport, Store};
 
@@ -171,7 +171,7 @@ impl Owner {
         &mut self,
         key: Key<'_>,
         accept: impl FnOnce(Meta) -> bool,
-    ) -> Option<Entry<'_>> {
+    ) -> Option<crate::shard::Entry<'_>> {
         let shard = self.engine.shard_of(key.hash);
         self.engine.readable(shard, key.hash).filter(|_| shard == self.id)?;
         let found = self.store.find_in_memory(key)?;
